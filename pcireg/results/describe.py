@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 
-from pcireg.errors import FormulaError, listed
+from pcireg.errors import ExtrapolationWarning, FormulaError, ShortIntervalWarning, listed, warn
 from pcireg.formula.design import Design
 from pcireg.gmm.fit import EFFECT, Fit, JTest, in_user_units, reported
 from pcireg.gmm.solution import Solved
 from pcireg.gmm.survey import Strata
-from pcireg.gmm.trust import degrees_of_freedom
+from pcireg.gmm.trust import NOTE, degrees_of_freedom
 from pcireg.results.record import Description, Record, Section
 from pcireg.tables import equals_probability
 
@@ -20,6 +20,9 @@ ESTIMANDS = {
     "atc": "Average effect on the controls",
 }
 _MOST_NAMED = 8
+_HARMLESS_IMBALANCE = 0.1
+"""On a chi-square's scale. Its root is about the bias, in standard errors, that it can cause."""
+_FAR_OUT_OF_BALANCE = 1.0
 
 
 def _joined(names: Sequence[str]) -> str:
@@ -88,6 +91,37 @@ def describe(fit: Fit, method: str) -> Description:
         else:
             description.sections.append(Section(part.block.title, names))
     return description
+
+
+def caveats(description: Description) -> list[str]:
+    """The notes that doubt the estimate or its interval, which every table made from it repeats."""
+    return [note for note in description.notes if note.startswith(("Weak", NOTE))]
+
+
+def check_imbalance(
+    description: Description,
+    worst: tuple[str, float],
+    size: float,
+    if_uncorrected: str = "",
+    or_else: str = "",
+) -> None:
+    """Warn of what penalised weights leave: the ``worst`` gap in SDs, and a chi-square's ``size``.
+
+    ``if_uncorrected`` is the way out for an estimator with no outcome model to take up the gaps.
+    """
+    if abs(worst[1]) > _FAR_OUT_OF_BALANCE:
+        description.notes.append(
+            f"{NOTE}: after weighting, the arms still differ by {abs(worst[1]):.1f} SDs in "
+            f"{worst[0]}, so the estimate extrapolates the outcome bridge and is not doubly "
+            f"robust here. Keep the rows in which the arms overlap{or_else}."
+        )
+        warn(ExtrapolationWarning, description.notes[-1])
+    if if_uncorrected and size > _HARMLESS_IMBALANCE:
+        description.notes.append(
+            f"{NOTE}: the penalised weights leave an imbalance (chi-square {size:.2f}), whose bias "
+            f"the standard error does not count. Use {if_uncorrected}."
+        )
+        warn(ShortIntervalWarning, description.notes[-1])
 
 
 def j_test_text(test: JTest) -> str:

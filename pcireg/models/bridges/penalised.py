@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcireg.errors import ExtrapolationWarning, ShortIntervalWarning, warn
 from pcireg.formula.design import Design
 from pcireg.gmm.fit import Fit
-from pcireg.gmm.trust import NOTE
 from pcireg.moments.block import largest_gaps
 from pcireg.moments.outcome import OutcomeEquations
 from pcireg.moments.treatment import TreatmentEquations
+from pcireg.results.describe import check_imbalance
 from pcireg.results.record import Description
 
-_HARMLESS_IMBALANCE = 0.1
-"""On a chi-square's scale. Its root is about the bias, in standard errors, that it can cause."""
-_FAR_OUT_OF_BALANCE = 1.0
 _SMALLEST_SOLUTION = 1e-8
 
 
@@ -51,19 +47,5 @@ def describe_penalty(fit: Fit, description: Description, if_uncorrected: str = "
     shown = ", ".join(f"{name} {gap:+.3f}" for name, gap in gaps[:3])
     description.facts["Penalty on q"] = f"ridge of {block.ridge:g}"
     description.checks["Left unbalanced"] = f"{shown} (SDs); chi-square {size:.2f} in all"
-    if gaps and abs(gaps[0][1]) > _FAR_OUT_OF_BALANCE:
-        att = (
-            "" if block.controls_only or "att" not in block.ways_out else ', or use estimand="att"'
-        )
-        description.notes.append(
-            f"{NOTE}: after weighting, the arms still differ by {abs(gaps[0][1]):.1f} SDs in "
-            f"{gaps[0][0]}, so the estimate extrapolates the outcome bridge and is not doubly "
-            f"robust here. Keep the rows in which the arms overlap{att}."
-        )
-        warn(ExtrapolationWarning, description.notes[-1])
-    if if_uncorrected and size > _HARMLESS_IMBALANCE:
-        description.notes.append(
-            f"{NOTE}: the penalised weights leave an imbalance (chi-square {size:.2f}), whose bias "
-            f"the standard error does not count. Use {if_uncorrected}."
-        )
-        warn(ShortIntervalWarning, description.notes[-1])
+    att = "" if block.controls_only or "att" not in block.ways_out else ', or use estimand="att"'
+    check_imbalance(description, gaps[0] if gaps else ("", 0.0), size, if_uncorrected, att)

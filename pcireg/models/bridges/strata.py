@@ -19,6 +19,7 @@ from pcireg.gmm.trust import uneven_weights
 from pcireg.moments.block import Theta, cross, largest_gaps, scaled_rows
 from pcireg.moments.indexed import Equations, Product, RowValue
 from pcireg.moments.penalty import Penalty, penalise
+from pcireg.results.describe import check_imbalance
 from pcireg.results.record import Description
 
 _DEPENDENT = 1e-11
@@ -196,10 +197,10 @@ def check_strata_proxies(design: Design, strata: Sequence[Stratum], words: Descr
         warn(WeakProxyWarning, words.notes[-1])
 
 
-def describe_strata_weights(fit: Fit, description: Description) -> float:
+def describe_strata_weights(fit: Fit, description: Description, if_uncorrected: str = "") -> None:
     """Add each treatment bridge's effective rows, and any ridge with the imbalance it leaves.
 
-    Returns that imbalance, on a chi-square's scale.
+    ``if_uncorrected`` is as in `check_imbalance`.
     """
     design, imbalance, worst = fit.design, 0.0, ("", 0.0)
     ridges: set[float] = set()
@@ -220,7 +221,7 @@ def describe_strata_weights(fit: Fit, description: Description) -> float:
         description.checks["Left unbalanced"] = (
             f"at most {worst[1]:+.3f} SDs, in {worst[0]}; chi-square {imbalance:.2f} in all"
         )
-    return imbalance
+        check_imbalance(description, worst, imbalance, if_uncorrected)
 
 
 def _effective_rows(fit: Fit, bridge: StratumWeights) -> str:

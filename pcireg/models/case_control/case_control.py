@@ -11,10 +11,8 @@ from pcireg.errors import (
     DataError,
     IdentificationError,
     PCIError,
-    ShortIntervalWarning,
     check_choice,
     listed,
-    warn,
 )
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design, Needs, build_design
@@ -22,7 +20,6 @@ from pcireg.formula.factors import caller_namespace
 from pcireg.gmm.covariance import DEFAULT
 from pcireg.gmm.fit import Fit, Stack
 from pcireg.gmm.solver import WEIGHTINGS
-from pcireg.gmm.trust import NOTE
 from pcireg.models.base import Model, shared_parameters
 from pcireg.models.bridges.base import describe_weighting, require_intercept, weighting_options
 from pcireg.models.bridges.strata import (
@@ -46,7 +43,6 @@ from pcireg.results.record import Description
 from pcireg.tables import table
 
 METHODS = ("doubly_robust", "outcome", "weighting")
-_HARMLESS_IMBALANCE = 0.1
 _NO_RISKS = (
     "The rows were drawn on the outcome, so the share of cases reflects the sampling: no risk, "
     "risk difference or ATE is identified."
@@ -267,13 +263,8 @@ class CaseControl(Model[CaseControlResults]):
         describe_weighting(fit, description)
         if self._in_raw_units and "GMM weighting" in facts:
             facts["GMM weighting"] = "identity, in the columns' own units"
-        imbalance = describe_strata_weights(fit, description)
-        if self._method == "weighting" and imbalance > _HARMLESS_IMBALANCE:
-            description.notes.append(
-                f"{NOTE}: the penalised weights leave an imbalance (chi-square {imbalance:.2f}), "
-                'whose bias the standard error does not count. Use method="doubly_robust".'
-            )
-            warn(ShortIntervalWarning, description.notes[-1])
+        if_uncorrected = 'method="doubly_robust"' * (self._method == "weighting")
+        describe_strata_weights(fit, description, if_uncorrected)
         if self._link == "identity" and not design.layout.involves_treatment("w").any():
             description.notes.append(
                 "A linear outcome bridge with no product of the treatment and W adds to the odds, "

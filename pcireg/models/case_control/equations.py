@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -120,6 +121,10 @@ class ControlWeights(StratumWeights):
         own = chunk.of(self.stratum.formula)
         goal = own.at(1).h + untreated_sign * own.at(0).h
         return [(self.weights(chunk, theta) * signs, own.h), (RowValue(chunk.y - 1), goal)]
+
+    def gaps(self, means: Array) -> Sequence[tuple[str, float]]:
+        """The moments are means over all rows, and the balance is among the controls."""
+        return super().gaps(means / self.stratum.share)
 
     def explain_no_root(self, means: Array, theta: Theta) -> str:
         message = super().explain_no_root(means, theta)

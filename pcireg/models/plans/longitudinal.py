@@ -227,7 +227,7 @@ class Longitudinal(Model[LongitudinalResults]):
         roles = (name for layout in fit.design.layouts for name in layout.roles.x)
         facts["Covariates"] = ", ".join(x for x in dict.fromkeys(roles) if x not in names) or "none"
         if self._q_penalty:
-            support.describe_penalty(fit, description, self._method == "doubly_robust")
+            support.describe_ridges(fit, description, self._method == "doubly_robust")
         if (counts := support.followers(fit, self._plans)) is not None:
             description.tables["Who follows each plan"] = counts
             notes += support.check_followers(counts, self._stand_alone)

@@ -12,21 +12,19 @@ from pcireg.diagnostics.strength import WEAK_BELOW, proxy_strength
 from pcireg.errors import (
     DataError,
     ExtrapolationWarning,
-    ShortIntervalWarning,
     WeakProxyWarning,
     warn,
 )
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.treatment import Treatment
 from pcireg.gmm.fit import Fit
-from pcireg.gmm.trust import NOTE
 from pcireg.models.plans.equations import WeightFactor, weight_of
 from pcireg.models.plans.plans import Plan, label_of
+from pcireg.moments.block import largest_gaps
+from pcireg.results.describe import check_imbalance
 from pcireg.results.record import Description
 
 _FEW_ROWS, _FEW_CLUSTERS = 20, 10
-_HARMLESS_IMBALANCE = 0.1
-"""On a chi-square's scale, as for one treatment."""
 
 
 def factors_in(fit: Fit) -> list[WeightFactor]:
@@ -54,20 +52,26 @@ def describe_strength(fit: Fit, description: Description, times: int) -> None:
         warn(WeakProxyWarning, description.notes[-1])
 
 
-def describe_penalty(fit: Fit, description: Description, is_corrected: bool) -> None:
-    parts = [fit.solution.solved[factor.name] for factor in factors_in(fit)]
-    rows = fit.design.n * fit.design.sample.weight_ratio
-    size = rows * sum(float(part.means @ part.weight @ part.means) for part in parts)  # type: ignore[operator]
-    description.facts["Penalty on q"] = "ridges of " + ", ".join(
-        f"{p.block.ridge:g}" for p in parts
+def describe_ridges(fit: Fit, description: Description, is_corrected: bool) -> None:
+    """Each time's ridge, and what they leave unbalanced."""
+    rows, size, worst = fit.design.n * fit.design.sample.weight_ratio, 0.0, ("", 0.0)
+    for time, factor in enumerate(factors := factors_in(fit)):
+        means, layout = fit.solution.solved[factor.name].means, factor.plain.layout
+        assert factor.weight is not None
+        size += rows * float(means @ factor.weight @ means)
+        terms = zip(layout.names("h"), layout.terms("h"), strict=True)
+        totals = {name for name, term in terms if set(term) <= set(layout.treatment.factors)}
+        # Each of the earlier plans is weighted to the whole sample.
+        gaps = largest_gaps(factor.instruments, layout.products("h", "h"), means / 2**time)
+        for name, gap in gaps:
+            if name not in totals and abs(gap) > abs(worst[1]):
+                worst = f"{name} at {layout.treatment.name}", gap
+    ridges = ", ".join(f"{factor.ridge:g}" for factor in factors)
+    description.facts["Penalty on q"] = f"ridges of {ridges}"
+    description.checks["Left unbalanced"] = (
+        f"at most {worst[1]:+.3f} SDs, in {worst[0]}; chi-square {size:.2f} over all times"
     )
-    description.checks["Left unbalanced"] = f"chi-square {size:.2f} over all times"
-    if not is_corrected and size > _HARMLESS_IMBALANCE:
-        description.notes.append(
-            f"{NOTE}: the penalised weights leave an imbalance (chi-square {size:.2f}), whose bias "
-            'the standard error does not count. Use method="doubly_robust".'
-        )
-        warn(ShortIntervalWarning, description.notes[-1])
+    check_imbalance(description, worst, size, "" if is_corrected else 'method="doubly_robust"')
 
 
 def followers(fit: Fit, plans: Sequence[Plan]) -> pd.DataFrame | None:

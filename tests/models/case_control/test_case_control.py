@@ -1,6 +1,7 @@
 """Odds ratios from samples drawn on the outcome."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -184,3 +185,16 @@ def test_refusals(sample, formula, options, message):
     data = sample.assign(unprotected=sample["y"] * sample["a"] == 0)
     with pytest.raises(pci.PCIError, match=message):
         pci.case_control(formula, data, **options).fit()
+
+
+def test_the_gap_that_a_ridge_leaves_is_that_of_the_controls():
+    data = pci.datasets.case_control(1500, seed=0).data
+    data["x"] += 2 * data["a"]
+    with pytest.warns(pci.ExtrapolationWarning, match="SDs in x"):
+        res = pci.case_control("y ~ a + x | w | z", data, penalty=1000).fit("HC0")
+    controls, p = data[data["y"] == 0], res.params
+    sign, x = 2 * controls["a"] - 1, controls["x"]
+    linear = p["q.Intercept"] + controls[["a", "x", "z"]] @ p[["q.a", "q.x", "q.z"]].to_numpy()
+    gap = np.mean(sign * (1 + np.exp(sign * linear)) * (x - x.mean())) / x.std(ddof=0)
+    shown = re.search(r"at most (\S+) SDs, in x", str(res.summary()))
+    assert float(shown[1]) == pytest.approx(gap, abs=0.002)

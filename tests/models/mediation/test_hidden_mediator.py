@@ -89,7 +89,8 @@ def test_a_penalty_solves_where_there_is_no_root(sample):
     formula, data = STRAIGHT, sample.eval("w = w + 10 * a")  # the arms have no W in common
     with pytest.raises(pci.ConvergenceError, match='penalty="auto"'):
         pci.hidden_mediator(formula, data, **ROBUST).fit()
-    res = pci.hidden_mediator(formula, data, penalty="auto", **ROBUST).fit()
+    with pytest.warns(pci.ExtrapolationWarning, match="SDs in w under q"):
+        res = pci.hidden_mediator(formula, data, penalty="auto", **ROBUST).fit()
     assert res.cov_type == "jackknife" and "Left unbalanced" in str(res.summary())
     assert abs(res.ate - 2.2) < 3 * res.ate_se
 

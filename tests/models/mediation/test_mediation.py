@@ -121,10 +121,11 @@ def test_a_penalty_solves_where_there_is_no_root(sample):
     formula, data = STRAIGHT, sample.eval("m = m + 10 * a")  # the arms have no M in common
     with pytest.raises(pci.ConvergenceError, match='penalty="auto"'):
         model(data, formula, method="weighting").fit()
-    fits = [
-        model(data, formula, method=method, penalty="auto").fit()
-        for method in ("weighting", "multiply_robust")
-    ]
+    with pytest.warns(pci.ExtrapolationWarning, match="SDs in m under q1"):
+        fits = [
+            model(data, formula, method=method, penalty="auto").fit()
+            for method in ("weighting", "multiply_robust")
+        ]
     np.testing.assert_allclose(*map(effects, fits), rtol=1e-9)
     assert fits[0].cov_type == "jackknife" and "Left unbalanced" in str(fits[0].summary())
 

@@ -175,7 +175,8 @@ def test_a_penalty_solves_what_has_no_root(sample):
     apart = sample.assign(x1=sample["x1"] + 10 * sample["a1"])  # the arms no longer overlap
     with pytest.raises(pci.ConvergenceError, match='bridge at a1.*penalty="auto"'):
         model(apart, "dr").fit()
-    res = model(apart, "dr", penalty="auto").fit()
+    with pytest.warns(pci.ExtrapolationWarning, match="SDs in x1 at a1"):
+        res = model(apart, "dr", penalty="auto").fit()
     assert res.cov_type == "jackknife"
     assert abs(res.ate - model(apart, "outcome").fit().ate) < 2 * res.ate_se
     with pytest.warns(pci.ShortIntervalWarning, match='imbalance.*method="doubly_robust"'):
