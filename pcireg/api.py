@@ -71,5 +71,6 @@ from pcireg.results.estimates import Estimates
 from pcireg.results.first_stage import FirstStage
 from pcireg.results.loading import load
 from pcireg.results.many import ManyOutcomesResults
-from pcireg.results.pooling import PooledEffect, PooledResults, pool
+from pcireg.results.pooling import PooledResults, pool
+from pcireg.results.rubin import PooledEffect
 from pcireg.tables import Table

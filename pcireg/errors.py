@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 
 class PCIError(ValueError):
@@ -86,6 +86,7 @@ class KeywordError(PCIError, TypeError):
 
 
 _Value = TypeVar("_Value")
+_Arguments = ParamSpec("_Arguments")
 _ESTIMANDS = ("ate", "att", "atc")
 _SILENCED = ContextVar("pcireg_silenced", default=False)
 _LOGS: ContextVar[tuple[list[str], ...]] = ContextVar("pcireg_logs", default=())
@@ -161,35 +162,53 @@ def check_alpha(alpha: object) -> None:
         raise PCIError(f"alpha must lie between 0 and 1 (0.05 gives 95% limits), not {alpha!r}.")
 
 
+def _plain(word: str) -> str:
+    return word.strip().lower().replace(" ", "_").replace("-", "_")
+
+
 def respelt(value: _Value, choices: Collection[str], **synonyms: str) -> _Value | str:
     """The choice that a word stands for, whatever its case or hyphens; else the value itself."""
     if not isinstance(value, str):
         return value
-    word = value.strip().lower().replace(" ", "_").replace("-", "_")
+    word = _plain(value)
     return word if word in choices else synonyms.get(word, value)
 
 
-def with_checked_keywords(constructor: Callable[..., _Value]) -> Callable[..., _Value]:
-    """A constructor that says what to write in place of a keyword that it lacks."""
-    parameters = inspect.signature(constructor).parameters
+def with_checked_keywords(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """A function that says what to write in place of a keyword that it lacks."""
+    parameters = inspect.signature(function).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    known = [name for name in parameters if name != "cls"]
 
-    @functools.wraps(constructor)
+    @functools.wraps(function)
     def checked(*args: Any, **keywords: Any) -> _Value:
         keywords = {k: v.item() if _is_numpy_scalar(v) else v for k, v in keywords.items()}
         if "estimand" in keywords:
             keywords["estimand"] = respelt(keywords["estimand"], _ESTIMANDS)
+        if isinstance(keywords.get("method"), str):
+            keywords["method"] = _plain(keywords["method"])
         for name in () if takes_any else [k for k in keywords if k not in parameters]:
-            advice = _in_place_of(name, keywords[name], list(parameters)[1:])
+            advice = _in_place_of(name, keywords[name], known, "cov_type" not in known)
             raise KeywordError(
-                f"{constructor.__name__}() got an unexpected keyword argument {name!r}. {advice}"
+                f"{function.__name__}() got an unexpected keyword argument {name!r}. {advice}"
             )
+        return function(*args, **keywords)
+
+    return checked
+
+
+def as_constructor(function: Callable[..., _Value]) -> Callable[..., _Value]:
+    """With checked keywords, and with its warnings kept on the model."""
+    checked = with_checked_keywords(function)
+
+    @functools.wraps(function)
+    def constructor(*args: Any, **keywords: Any) -> _Value:
         with recorded() as warned:
-            model = constructor(*args, **keywords)
+            model = checked(*args, **keywords)
         vars(model)["_warned"] = warned
         return model
 
-    return checked
+    return constructor
 
 
 def is_keyword_check(frame: FrameType) -> bool:
@@ -197,21 +216,24 @@ def is_keyword_check(frame: FrameType) -> bool:
     return frame.f_globals is globals()
 
 
-def _in_place_of(name: str, value: object, known: list[str]) -> str:
+def _in_place_of(name: str, value: object, known: list[str], has_fit: bool) -> str:
     shown = f'"{value}"' if isinstance(value, str) else "..."
-    if name in ("estimand", "scale", "contrast", "by"):
+    if has_fit and name in ("estimand", "scale", "contrast", "by"):
         argument = shown if name == "estimand" else f"{name}={shown}"
         return f"Ask for it after fitting, with .fit().effect({argument})."
-    if name in ("cov_type", "cov_kwds", "use_t"):
+    if has_fit and name in ("cov_type", "cov_kwds", "use_t"):
         return f"It belongs in .fit({name}={shown})."
     if name in ("groups", "cluster", "clusters"):
-        return f'For clusters write .fit("cluster", {{"groups": {shown}}}).'
+        groups = f'{{"groups": {shown}}}'
+        call = f'.fit("cluster", {groups})' if has_fit else f'cov_type="cluster", cov_kwds={groups}'
+        return f"For clusters write {call}."
     if name == "absorb":
         return (
             "Fixed effects cancel only from one linear equation in all the rows; weights, links, "
-            "hazards, cells and tuned fits would have to estimate them. Use absorb in ols2s, the "
-            "linear outcome_bridge, unconfounded or diagnose; or, if each level has many rows, "
-            "write C(name) in the formula."
+            "hazards, cells and tuned fits would have to estimate them. "
+        ) * has_fit + (
+            "Use absorb in ols2s, the linear outcome_bridge, unconfounded or diagnose; or, if each "
+            "level has many rows, write C(name) in the formula."
         )
     near = difflib.get_close_matches(name, known, 1)
     return f"Did you mean {near[0]!r}?" if near else f"It takes {listed(known, 30)}."

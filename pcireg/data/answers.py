@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 _YES = {"yes", "y", "true", "ja", "oui", "si", "sí", "sim"}
 _NO = {"no", "n", "false", "nein", "non", "não", "nee"}
+_EVENTS = {"case", "cases", "event", "dead", "death", "died", "positive"}
 _NUMBERING = re.compile(r"^\W*\d+\W+")
 
 
@@ -23,5 +25,6 @@ def denial_of(level: Any, levels: Sequence[Any]) -> Any:
 
 
 def yes_of(levels: Sequence[Any]) -> Any:
-    """The level that another denies; failing that, the last."""
-    return next((x for x in levels[:10] if denial_of(x, levels) is not None), levels[-1])
+    """The level that another denies, or that names an event; failing those, the last."""
+    denied = (x for x in levels[:10] if denial_of(x, levels) is not None)
+    return next(chain(denied, (x for x in levels[:10] if _word(x) in _EVENTS)), levels[-1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import keyword
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -51,7 +52,7 @@ def check_text_levels(code: str, levels: Sequence[Any], n: int) -> None:
 
 def quoted(name: str) -> str:
     """A column's name as an expression must spell it."""
-    return name if name.isidentifier() else f"Q({name!r})"
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def warn_if_yes_is_reference(role: str, name: str, levels: Sequence[Any]) -> None:

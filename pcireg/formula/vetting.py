@@ -33,7 +33,8 @@ def check_sample(
         raise DataError(
             f"The outcome {outcome!r} must be numeric or boolean, but it holds "
             f"{listed(sample.outcome_values, 4)}. For a yes-or-no outcome write "
-            f"I({column} == {yes_of(sample.outcome_values)!r}); for numbers use pd.to_numeric."
+            f"I({column} == {yes_of(sample.outcome_values)!r}), naming the level that counts as "
+            "1; for numbers use pd.to_numeric."
         )
     _check_fills(sample)
     if isinstance(sample.source, LocalSource) and sample.source.partition.kept is not None:

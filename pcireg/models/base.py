@@ -12,10 +12,10 @@ from pcireg.data.columns import Array
 from pcireg.diagnostics.strength import proxy_strength, warn_if_weak
 from pcireg.errors import (
     UnavailableError,
+    as_constructor,
     check_choice,
     is_silenced,
     recorded,
-    with_checked_keywords,
 )
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design
@@ -109,7 +109,7 @@ class Model(StackedGMM, Generic[AnyResults]):
             cls._constructor = cls.__module__.rpartition(".")[2] if is_ours else cls.__name__
             # help() and keyword errors give this name, and pickle looks it up on the class.
             constructor.__func__.__name__ = constructor.__func__.__qualname__ = cls._constructor
-            checked = classmethod(with_checked_keywords(constructor.__func__))
+            checked = classmethod(as_constructor(constructor.__func__))
             for name in ("from_formula", cls._constructor):
                 setattr(cls, name, checked)
             vars(checked.__func__)["from_formula"] = partial(_ForMICE, checked.__get__(None, cls))
@@ -208,7 +208,9 @@ class Model(StackedGMM, Generic[AnyResults]):
         if use_t and errors.prefers_t:
             description.facts["Covariance"] += f", t on {record.df_inference:,} df"
         model.data = Names(description.outcome, record.names)
-        return cast(AnyResults, labelled(model._results_class(record, model)))
+        results = model._results_class(record, model)
+        results._add_derived_tables()
+        return cast(AnyResults, labelled(results))
 
     def fit(
         self,

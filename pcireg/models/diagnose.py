@@ -5,7 +5,7 @@ from __future__ import annotations
 from pcireg.arguments import Absorb, CovKeywords, Data, EvalEnv, PerRow
 from pcireg.diagnostics.partial import Setting
 from pcireg.diagnostics.report import Diagnostics, diagnose_fit
-from pcireg.errors import FormulaError, IdentificationError, check_choice
+from pcireg.errors import FormulaError, IdentificationError, check_choice, with_checked_keywords
 from pcireg.formula.design import Design, Needs, build_design
 from pcireg.formula.factors import caller_namespace
 from pcireg.gmm.covariance import CovType, read_cov_type
@@ -32,6 +32,7 @@ def _two_stage(design: Design, errors: CovType) -> tuple[Fit | None, str]:
         return None, "these proxies do not determine a linear bridge"
 
 
+@with_checked_keywords
 @shared_parameters
 def diagnose(
     formula: str,

@@ -13,7 +13,7 @@ from pcireg.data.columns import Array
 from pcireg.diagnostics.adjustment import mean_change
 from pcireg.diagnostics.associations import JOINT
 from pcireg.diagnostics.partial import Columns, part_one, scaled_columns, wald_pvalue
-from pcireg.errors import FormulaError, check_alpha, check_choice
+from pcireg.errors import FormulaError, check_alpha, check_choice, with_checked_keywords
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design, Needs, build_design
 from pcireg.formula.factors import caller_namespace
@@ -138,6 +138,7 @@ def _verdict(pvalue: float, alpha: float) -> str:
     )
 
 
+@with_checked_keywords
 @shared_parameters
 def negative_controls(
     formula: str,

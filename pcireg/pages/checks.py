@@ -68,9 +68,9 @@ def outcomes(analysis: Analysis, alpha: float) -> Html:
     results: Any = analysis.results
     design = getattr(results.model, "_design", None)
     if hasattr(results, "survival_curves") or hasattr(results, "survival_grid"):
-        curves = (
-            results if design is None else analysis.attempt("curves", partial(_survival, results))
-        )
+        curves = results  # loaded ones have a grid
+        if hasattr(results, "survival_curves"):
+            curves = analysis.attempt("curves", partial(_survival, results))
         if curves is None:
             return NOTHING
         at_risk = None if design is None else results

@@ -30,6 +30,8 @@ _CLEARANCE = np.array([0.11, 0.09])
 
 
 def _drawing(thing: Any, confounder: str) -> Drawing:
+    if not isinstance(confounder, str):
+        raise PCIError(f"confounder must be a name, not {confounder!r}.")
     if isinstance(thing, Model):
         model, description = thing, Description(thing._title, "", "", sample_facts(thing._design))
     elif isinstance(thing, Results):
@@ -42,7 +44,7 @@ def _drawing(thing: Any, confounder: str) -> Drawing:
         return drawing_of_graph(read_graph(thing))
     if (assumed := assumptions_of(model, description)) is None:
         raise UnavailableError(f"{description.method} states no diagram; draw a graph of your own.")
-    drawing = drawing_of_model(assumed, description.facts, str(confounder))
+    drawing = drawing_of_model(assumed, description.facts, confounder)
     if confounder != "unmeasured" and "U" not in drawing.graph.marks:
         raise PCIError("This model's diagram has no hidden confounder; leave out confounder.")
     return drawing

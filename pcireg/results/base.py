@@ -12,15 +12,21 @@ from numpy.typing import ArrayLike
 
 from pcireg.arguments import Contrast, Data, EvalEnv, Learner, PerRow, Seed
 from pcireg.data.columns import Array
-from pcireg.errors import UnavailableError, listed, respelt
+from pcireg.errors import UnavailableError, listed
 from pcireg.formula.factors import caller_namespace
 from pcireg.gmm.fit import EFFECT, Fit, user_influence
 from pcireg.gmm.model import StackedGMM
 from pcireg.moments.means import Score
 from pcireg.results.assumed import standalone
 from pcireg.results.bootstrap import Bootstrap, Refit, bootstrap_parameters
-from pcireg.results.describe import ESTIMANDS
-from pcireg.results.effects import Effect, estimate_effect, estimate_potential_outcomes, read_scale
+from pcireg.results.describe import ESTIMANDS, caveats
+from pcireg.results.effects import (
+    Effect,
+    estimate_effect,
+    estimate_potential_outcomes,
+    read_estimand,
+    read_scale,
+)
 from pcireg.results.first_stage import FirstStage
 from pcireg.results.record import Record
 from pcireg.results.reportable import Reportable
@@ -127,7 +133,7 @@ class Results(Reportable):
         >>> res.effect(by=data["x1"] > 0.25).estimate.index.tolist()
         [False, True]
         """
-        estimand, scale = respelt(estimand, ESTIMANDS), read_scale(scale)
+        estimand, scale = read_estimand(estimand), read_scale(scale)
         stored = self._stored_effect(estimand, scale) if contrast is None and by is None else None
         if stored is not None:
             return self._as_origin(stored, contrast)
@@ -151,7 +157,10 @@ class Results(Reportable):
         rows = [self._record.names.index(name) for name in names]
         values, covariance = self._record.params[rows], self._record.covariance[np.ix_(rows, rows)]
         index, is_single = pd.Index(names), len(rows) == 1
-        return Effect(ESTIMANDS[kind], index, values, covariance, self._df, is_single=is_single)
+        return Effect(
+            ESTIMANDS[kind], index, values, covariance, self._df,
+            is_single=is_single, notes=caveats(self._record.description),
+        )  # fmt: skip
 
     def potential_outcomes(self, levels: ArrayLike | None = None, alpha: float = 0.05) -> Table:
         """The mean outcome had everyone received each level of the treatment, E[Y(a)].
@@ -361,6 +370,3 @@ class Results(Reportable):
         except UnavailableError:
             stages = None
         save(path, standalone(self._record, self.model), stages, self._diagnostics)
-
-    def remove_data(self) -> None:
-        raise UnavailableError("Use res.save(path), which writes no row of data, and pcireg.load.")

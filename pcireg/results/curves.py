@@ -45,11 +45,15 @@ class Curves(Printable):
         times: pd.Index,
         values: Array,
         errors: Array,
-        df: int | None,
+        df: int | Array | None,
         notes: Sequence[str] = (),
     ) -> None:
-        """``errors`` has a row for each level, then one for each difference from the first."""
-        self._quantity, self._df, self._notes = quantity, df, list(notes)
+        """``errors`` has a row for each level, then one for each difference from the first.
+
+        ``df`` is one number, or one for each error.
+        """
+        self._quantity, self._notes = quantity, list(notes)
+        self._df = None if df is None else np.broadcast_to(df, errors.shape)
         self._is_chance = quantity.startswith((SURVIVAL, INCIDENCE))
         if self._is_chance and np.abs(values - 0.5).max() > 0.5 + 1e-9:
             self._notes.append(
@@ -61,6 +65,9 @@ class Curves(Printable):
         self.estimate = pd.DataFrame(values.T, times, levels)
         self.se = pd.DataFrame(errors[: len(levels)].T, times, levels)
         self._difference_se = errors[len(levels) :]
+
+    def _df_of(self, rows: slice) -> Array | None:
+        return None if self._df is None else self._df[rows].ravel()
 
     def summary_frame(self, alpha: float = 0.05, *, monotone: bool = False) -> Table:
         """``estimate``, ``se``, ``lower`` and ``upper``, by level and time.
@@ -76,7 +83,8 @@ class Curves(Printable):
         check_choice("monotone", monotone, (False, True))
         index = pd.MultiIndex.from_product([self.estimate.columns, self.estimate.index])
         values, se = (frame.to_numpy().T.ravel() for frame in (self.estimate, self.se))
-        frame = wald_frame(index, values, se, alpha, self._df)[_LIMITS].copy()
+        df = self._df_of(slice(self.estimate.shape[1]))
+        frame = wald_frame(index, values, se, alpha, df)[_LIMITS].copy()
         if monotone:
             extreme = np.minimum if self._quantity == SURVIVAL else np.maximum
             most = 1.0 if self._is_chance else np.inf
@@ -104,7 +112,7 @@ class Curves(Printable):
             index = pd.MultiIndex.from_product([contrasts, index])
         values = self.estimate.to_numpy().T
         gaps, se = (values[1:] - values[0]).ravel(), self._difference_se.ravel()
-        frame = wald_frame(index, gaps, se, alpha, self._df)
+        frame = wald_frame(index, gaps, se, alpha, self._df_of(slice(len(values), None)))
         frame.loc[se == 0, ["statistic", "pvalue"]] = np.nan
         return table(frame, title, self._notes)
 

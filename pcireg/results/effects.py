@@ -140,7 +140,15 @@ def _within(contrasts: pd.Index, groups: pd.Index) -> pd.MultiIndex:
 
 def read_scale(scale: str) -> str:
     ratios = dict.fromkeys(("risk_ratio", "relative_risk"), "ratio")
-    return respelt(scale, SCALES, risk_difference="difference", **ratios)
+    scale = respelt(scale, SCALES, risk_difference="difference", **ratios)
+    check_choice("scale", scale, SCALES)
+    return scale
+
+
+def read_estimand(estimand: str | None) -> str | None:
+    if estimand is not None:
+        check_choice("estimand", estimand := respelt(estimand, ESTIMANDS), ESTIMANDS)
+    return estimand
 
 
 def check_estimand(score: Score, treatment: Treatment, estimand: str) -> None:
@@ -148,8 +156,8 @@ def check_estimand(score: Score, treatment: Treatment, estimand: str) -> None:
     if estimand not in score.estimands:
         offered = " and ".join(name.upper() for name in score.estimands)
         raise IdentificationError(
-            f"This fit identifies the {offered} only. For the {estimand.upper()}, fit a model "
-            'with estimand="ate", such as doubly_robust.'
+            f"This fit identifies the {offered} only. For the {estimand.upper()}, fit ols2s or "
+            "doubly_robust with its default estimand, and ask that fit's effect()."
         )
     if estimand != "ate" and treatment.levels is None:
         raise PCIError(
@@ -183,20 +191,22 @@ def check_shift(fit: Fit) -> list[str]:
     return [message]
 
 
-def _on_scale(scale: str, means: Array, covariance: Array) -> tuple[Array, Array]:
-    """From (treated..., reference...) to the logarithm of their ratios."""
-    upper = 1.0 if scale == "odds_ratio" else np.inf
-    outside = means[(means <= 0) | (means >= upper)]
-    if len(outside):
-        needed = "between 0 and 1" if scale == "odds_ratio" else "above 0"
-        raise DataError(
-            f"scale={scale!r} needs mean potential outcomes {needed}, but one is "
-            f'{outside[0]:.4g}. Use scale="difference", or a log or logit link.'
-        )
-    values, slopes = np.log(means), 1 / means
+def on_scale(
+    scale: str, means: Array, covariance: Array, signs: Array, or_else: str = ""
+) -> tuple[Array, Array]:
+    """Contrasts of the means, of their logarithms or of their logits, with their covariance."""
+    values, slopes = means, np.ones(len(means))
+    if scale != "difference":
+        upper = 1.0 if scale == "odds_ratio" else np.inf
+        if len(outside := means[(means <= 0) | (means >= upper)]):
+            needed = "between 0 and 1" if scale == "odds_ratio" else "above 0"
+            raise DataError(
+                f"scale={scale!r} needs mean potential outcomes {needed}, but one is "
+                f'{outside[0]:.4g}. Use scale="difference"{or_else}.'
+            )
+        values, slopes = np.log(means), 1 / means
     if scale == "odds_ratio":
         values, slopes = values - np.log1p(-means), slopes / (1 - means)
-    signs = np.kron([1.0, -1.0], np.eye(len(means) // 2))
     return signs @ values, (signs * slopes) @ covariance @ (signs * slopes).T
 
 
@@ -258,7 +268,8 @@ def estimate_effect(
     if not any(note.startswith(NOTE) for note in notes):
         notes += _doubts(fit, carriers, estimand == score.estimands[0])
     if scale != "difference":
-        values, covariance = _on_scale(scale, values, covariance)
+        signs = np.kron([1.0, -1.0], np.eye(len(values) // 2))  # the treated, then the references
+        values, covariance = on_scale(scale, values, covariance, signs, ", or a log or logit link")
     title = f"{ESTIMANDS[estimand]} of {treatment.name}: {scale.replace('_', ' ')}"
     title += f", {described[0]}" if by is not None and len(described) == 1 else ""
     is_single, is_logarithm = by is None and len(contrasts) == 1, scale != "difference"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
+from typing import TYPE_CHECKING, ClassVar, NoReturn, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,11 @@ class _SeenThroughWrapper(type):
 class Estimates(Inherited, metaclass=_SeenThroughWrapper):
     """Coefficients, with ``bse``, ``conf_int``, ``t_test`` and the rest as in statsmodels."""
 
+    _pooled_from_each: ClassVar[tuple[str, ...]] = ()
+    """A family's methods that give an `Effect` or `Curves`, which pooled results combine."""
+    _pooled_from_estimates: ClassVar[tuple[str, ...]] = ()
+    """Those that need only the parameters and their covariance, so pooled ones serve."""
+
     def __init__(self, record: Record, model: StackedGMM | None = None) -> None:
         super().__init__(model or _NamesOnly(record), record.params, record.covariance)
         self._record = record
@@ -53,6 +58,15 @@ class Estimates(Inherited, metaclass=_SeenThroughWrapper):
     @property
     def _df(self) -> int | None:
         return self.df_resid_inference if self.use_t else None
+
+    def _derived_tables(self) -> list[Table]:
+        """Tables for the summary that follow from the parameters and their covariance."""
+        return []
+
+    def _add_derived_tables(self) -> None:
+        for derived in self._derived_tables():
+            self._record.description.tables[derived._title] = table(derived)
+            self._record.description.notes += derived._notes
 
     def _absent(self, name: str) -> NoReturn:
         if hasattr(type(self), name):  # a property that refused, and must say why again

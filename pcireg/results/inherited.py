@@ -21,7 +21,7 @@ from statsmodels.stats.contrast import (
 from pcireg.data.columns import Array
 from pcireg.errors import PCIError, UnavailableError, check_alpha, listed
 from pcireg.results.record import Record
-from pcireg.results.terms import factor_coding, terms_of
+from pcireg.results.terms import factor_coding, terms_of, without_repeats
 
 if TYPE_CHECKING:  # statsmodels ships no types; these are as users see them, with labels
 
@@ -156,7 +156,8 @@ class Inherited(_Statsmodels):
                 raise PCIError(f"No term contains {part!r}; the terms are {listed(terms)}.")
             tests.append((part, rows))
         with self._explained(None):
-            constraints = [*((t, identity[rows]) for t, rows in tests), *(extra_constraints or ())]
+            own = [(term, identity[without_repeats(self._record, rows)]) for term, rows in tests]
+            constraints = [*own, *(extra_constraints or ())]
             return super().wald_test_terms(True, constraints, None, scalar)
 
     def t_test_pairwise(

@@ -10,7 +10,7 @@ from pcireg.results.base import Results
 from pcireg.results.estimates import labelled
 from pcireg.results.first_stage import FirstStage
 from pcireg.results.many import MANY, ManyOutcomesResults
-from pcireg.results.pooling import POOLED, PooledResults
+from pcireg.results.pooling import POOLED, PooledManyOutcomes, PooledResults
 from pcireg.results.record import Record
 from pcireg.results.saving import checksum, diagnostics_from_json, read, record_from_json
 
@@ -21,7 +21,7 @@ def _results_of(record: Record) -> Results:
     if any(name.startswith("_") or name in taken for name in description.extras):
         raise ValueError("an attribute has a reserved name")
     if MANY in description.extras:
-        return ManyOutcomesResults(record)
+        return (PooledManyOutcomes if POOLED in description.extras else ManyOutcomesResults)(record)
     return (PooledResults if POOLED in description.extras else Results)(record)
 
 

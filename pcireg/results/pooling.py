@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, NoReturn, overload
+from functools import partial
+from typing import TYPE_CHECKING, Any, NoReturn, overload
 
 import numpy as np
 import pandas as pd
@@ -15,93 +16,26 @@ from pcireg.errors import PCIError, UnavailableError, listed
 from pcireg.gmm.intervals import standard_errors, wald_frame
 from pcireg.results.assumed import model_extras
 from pcireg.results.base import Results
+from pcireg.results.curves import Curves
 from pcireg.results.effects import Effect
-from pcireg.results.estimates import labelled
+from pcireg.results.estimates import Wrapper, labelled
+from pcireg.results.many import MANY, ManyOutcomesResults
 from pcireg.results.record import Record
+from pcireg.results.rubin import PooledEffect, combine, pooled_curves, pooled_notes
 
 POOLED = "imputations"
 """The extra by which a saved file is known to hold pooled results."""
-_LARGEST_DF = 1e12
-
-
-class _Combined(NamedTuple):
-    values: Array
-    covariance: Array
-    df: Array
-    fraction_missing: Array
-
-
-def _combine(
-    values: Sequence[Array], covariances: Sequence[Array], dfs: Sequence[float | None]
-) -> _Combined:
-    """``dfs`` are the complete data's degrees of freedom; None where a fit has normal limits."""
-    count, gaps = len(values), values - np.mean(values, axis=0)
-    between = (1 + 1 / count) * gaps.T @ gaps / (count - 1)
-    total = np.mean(covariances, axis=0) + between
-    share = between.diagonal() / np.maximum(total.diagonal(), np.finfo(float).tiny)
-    inverse = share**2 / (count - 1)
-    if finite := [df for df in dfs if df is not None]:  # Barnard and Rubin (1999)
-        complete = float(np.mean(finite))
-        observed = (complete + 1) / (complete + 3) * complete * (1 - share)
-        inverse = inverse + 1 / np.maximum(observed, 1 / _LARGEST_DF)
-    df = 1 / np.maximum(inverse, 1 / _LARGEST_DF)
-    return _Combined(np.mean(values, axis=0), total, df, share + (1 - share) * 2 / (df + 3))
-
-
-def _notes(of_each: Iterable[Sequence[str]]) -> list[str]:
-    """One of each kind of note, since their figures differ between imputations."""
-    kinds = {note.partition(":")[0][:40]: note for notes in of_each for note in notes}
-    return list(kinds.values())
 
 
 def _df_text(df: float) -> str:
     return f"{df:,.1f}" if df < 1e6 else "over a million"
 
 
-class PooledEffect(Effect):
-    """Effects pooled over imputations. Ratios are pooled on the log scale.
-
-    Attributes
-    ----------
-    df, fraction_missing : float or Series
-        The degrees of freedom, and the fraction of missing information.
-    """
-
-    def __init__(self, effects: Sequence[Effect]) -> None:
-        first = effects[0]
-        for other in effects[1:]:
-            if other._title != first._title or not other._index.equals(first._index):
-                raise PCIError(
-                    f"To be pooled, effects must be the same in kind and rows. One is "
-                    f"{first._title!r} for {listed(first._index)}, and another {other._title!r} "
-                    f"for {listed(other._index)}. Make the same call on each fit."
-                )
-        self._combined = combined = _combine(
-            [e._values for e in effects], [e._covariance for e in effects], [e._df for e in effects]
-        )
-        note = (
-            f"Pooled over {len(effects)} imputations. The fraction of missing information is "
-            f"{'at most ' * (len(first._index) > 1)}{combined.fraction_missing.max():.2f}."
-        )
-        super().__init__(
-            first._title, first._index, combined.values, combined.covariance,
-            round(combined.df.min()), is_single=first._is_single, is_logarithm=first._is_logarithm,
-            notes=[*_notes(e._notes for e in effects), note],
-        )  # fmt: skip
-        self.df, self.fraction_missing = (
-            float(values[0]) if first._is_single else pd.Series(values, first._index)
-            for values in (combined.df, combined.fraction_missing)
-        )
-
-    def _frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        se, df = standard_errors(self._covariance), self._combined.df
-        return wald_frame(self._index, self._values, se, alpha, df, self._is_logarithm)
-
-
 class PooledResults(Results):
     """Fits pooled over imputations. What needs rows of data is for the single fits.
 
     Each parameter has its own degrees of freedom; ``t_test`` and ``f_test`` use the effect's.
+    Survival curves, natural effects, odds ratios and adjusted p-values are pooled too.
 
     Attributes
     ----------
@@ -125,6 +59,31 @@ class PooledResults(Results):
             f"{wanted} needs the rows of one data set, and pooled results have none. Use it on "
             "each imputation's fit."
         )
+
+    def _in_family(self) -> Results:
+        """The pooled estimates in the fits' own class."""
+        results = type(_unwrapped(self._fits[0]))(self._record)
+        vars(results).update(_frame=self._frame, df_resid_inference=self.df_resid_inference)
+        return results
+
+    def _from_each(self, method: str, *args: Any, **options: Any) -> Effect | Curves:
+        found = [getattr(fit, method)(*args, **options) for fit in self._fits]
+        return pooled_curves(found) if isinstance(found[0], Curves) else PooledEffect(found)
+
+    def _absent(self, name: str) -> Any:
+        if name.startswith("_") or hasattr(type(self), name) or not vars(self).get("_fits"):
+            super()._absent(name)
+        first = _unwrapped(self._fits[0])
+        if name in first._pooled_from_each:
+            return partial(self._from_each, name)
+        if name in first._pooled_from_estimates:
+            return getattr(self._in_family(), name)
+        if name not in dir(first):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        raise UnavailableError(f"{name} is not pooled. Use it on each imputation's fit.")
+
+    if not TYPE_CHECKING:  # or a type checker would accept any attribute
+        __getattr__ = _absent
 
     def _frame(self, names: list[str], alpha: float, exponentiate: bool = False) -> pd.DataFrame:
         rows = self.df.index.get_indexer(names)
@@ -157,6 +116,25 @@ class PooledResults(Results):
         return self._as_origin(pooled, contrast)
 
 
+class PooledManyOutcomes(ManyOutcomesResults, PooledResults):
+    """With the pooled p-values adjusted for their number."""
+
+
+def _unwrapped(fit: Any) -> Any:
+    return fit._results if isinstance(fit, Wrapper) else fit
+
+
+def _shared_facts(records: Sequence[Record]) -> dict[str, str]:
+    """The first fit's, marked where the others' differ."""
+    each = [dict(record.description.facts) for record in records]
+    for facts in each:
+        facts["Covariance"] = facts.get("Covariance", records[0].cov_type).partition(", t on")[0]
+    return {
+        label: text + " (first imputation)" * any(other.get(label) != text for other in each)
+        for label, text in each[0].items()
+    }
+
+
 def _pool_results(fits: Sequence[Results]) -> PooledResults:
     records = [fit._record for fit in fits]
     first = records[0].description
@@ -179,18 +157,21 @@ def _pool_results(fits: Sequence[Results]) -> PooledResults:
                     f"The fits differ in their {trait}: {one!r} and {another!r}. Pool one model, "
                     "with the same levels and options, fitted to each imputed data set."
                 )
-    combined = _combine(
-        [r.params for r in records], [r.covariance for r in records], [fit._df for fit in fits]
-    )
+    is_many = MANY in first.extras  # each outcome then has its own degrees of freedom
+    dfs = [fit.df.to_numpy() if is_many and fit.use_t else fit._df for fit in map(_unwrapped, fits)]
+    combined = combine([r.params for r in records], [r.covariance for r in records], dfs)
     rows = [records[0].names.index(name) for name in first.effects] or slice(None)
     missing, df = combined.fraction_missing[rows].max(), combined.df[rows].min()
     extras = {"df": combined.df.tolist(), "fraction_missing": combined.fraction_missing.tolist()}
-    covariance = first.facts.get("Covariance", records[0].cov_type).partition(", t on")[0]
+    if is_many:
+        extras[MANY] = np.min([r.description.extras[MANY] for r in records], axis=0).tolist()
+    derived = {note for fit in fits for shown in fit._derived_tables() for note in shown._notes}
+    notes = pooled_notes(record.description.notes for record in records)
     description = replace(
         first,
-        facts=first.facts | {"Covariance": covariance, "Imputations": f"{len(fits)}, pooled"},
+        facts=_shared_facts(records) | {"Imputations": f"{len(fits)}, pooled"},
         checks={"Missing information": f"{missing:.3f} of the effect's; t on {_df_text(df)} df"},
-        notes=_notes(record.description.notes for record in records),
+        notes=[note for note in notes if note not in derived],
         tables={},
         extras={POOLED: len(fits), **extras, **model_extras(fits[0].model, first)},
     )
@@ -198,7 +179,12 @@ def _pool_results(fits: Sequence[Results]) -> PooledResults:
         records[0], description=description, params=combined.values, covariance=combined.covariance,
         use_t=True, df_inference=max(round(df), 1), j_test=(np.nan, np.nan, records[0].j_test[2]),
     )  # fmt: skip
-    return labelled(PooledResults(pooled, fits))
+    if is_many:
+        return labelled(PooledManyOutcomes(pooled))
+    results = PooledResults(pooled, fits)
+    if fits[0]._derived_tables():
+        results._in_family()._add_derived_tables()
+    return labelled(results)
 
 
 @overload
@@ -241,5 +227,5 @@ def pool(fits: Iterable[Results] | Iterable[Effect]) -> PooledResults | PooledEf
         return PooledEffect(effects)
     if len(results := [fit for fit in given if isinstance(fit, Results)]) == len(given):
         return _pool_results(results)
-    kinds = listed(dict.fromkeys(type(fit).__name__ for fit in given))
+    kinds = listed(dict.fromkeys(type(_unwrapped(fit)).__name__ for fit in given))
     raise PCIError(f"pool takes fitted results throughout, or effects throughout; got {kinds}.")

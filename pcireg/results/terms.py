@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from pcireg.data.columns import Array
 from pcireg.errors import FormulaError, PCIError, UnavailableError, listed
 from pcireg.formula.parser import parse
@@ -44,6 +46,24 @@ def terms_of(record: Record) -> dict[str, list[int]]:
     for position, name in enumerate(record.names):
         terms.setdefault(_term_of(name, codes), []).append(position)
     return terms
+
+
+def without_repeats(record: Record, rows: list[int]) -> list[int]:
+    """The positions, less any whose estimate and error both follow from the others'.
+
+    Plans share coefficients in this way. Too few clusters tie the errors alone, and all then stay.
+    """
+    from scipy.linalg.lapack import dpstrf
+
+    covariance = record.covariance[np.ix_(rows, rows)]
+    se = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+    if not (np.isfinite(covariance).all() and se.all()):
+        return rows
+    correlations, z = covariance / se / se[:, None], record.params[rows] / se
+    order, rank = dpstrf(correlations, tol=1e-12)[1:3]
+    kept = np.sort(order[:rank] - 1)
+    implied = correlations[:, kept] @ np.linalg.solve(correlations[np.ix_(kept, kept)], z[kept])
+    return [rows[i] for i in kept] if np.allclose(implied, z, atol=1e-6) else rows
 
 
 def factor_coding(record: Record, model: Any, term: str) -> tuple[Sequence[Any], Array, list[int]]:

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from cases import CASES
 from scipy import stats
 from statsmodels.imputation.mice import MICE, MICEData
 from support import DATA
@@ -89,3 +90,63 @@ def test_statsmodels_mice():
     np.testing.assert_allclose(theirs.bse, ours.bse)
     assert ours.cov_type == "HC1" and ours.fraction_missing["w"] > 0
     assert "ATE" in str(theirs.summary())
+
+
+def imputed(name, formula=None):
+    """Three fits whose Z differs a little."""
+    case, rng = next(case for case in CASES if case.name == name), np.random.default_rng(0)
+    data = case.data
+    copies = (data.assign(z=data["z"] + 0.2 * rng.standard_normal(len(data))) for _ in range(3))
+    return [case.model(copy, formula).fit() for copy in copies]
+
+
+def test_curves_are_pooled():
+    each = imputed("survival")
+    pooled = pci.pool(each)
+    columns = ["estimate", "se", "lower", "upper"]
+    np.testing.assert_allclose(
+        pooled.rmst().difference()[columns].iloc[0],
+        pooled.summary_frame().loc["RMST difference", columns],
+    )
+    curves = [fit.survival_curves([0.0, 0.5]).summary_frame() for fit in each]
+    between = np.var([c["estimate"] for c in curves], axis=0, ddof=1)
+    within = np.mean([c["se"] ** 2 for c in curves], axis=0)
+    found = pooled.survival_curves([0.0, 0.5]).summary_frame()
+    np.testing.assert_allclose(found["se"] ** 2, within + 4 / 3 * between, atol=1e-15)
+    assert np.isfinite(found).all(axis=None)
+    with pytest.raises(pci.PCIError, match="weights is not pooled"):
+        _ = pooled.weights
+    assert not hasattr(pooled, "cumulative_hazard")
+
+
+def test_natural_effects_and_odds_ratios_are_pooled():
+    pooled = pci.pool(imputed("mediation"))
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(pooled.natural_effects().summary_frame().iloc[:3]),
+        pd.DataFrame(pooled.summary_frame().iloc[-3:]),
+    )
+    share = pooled.proportion_mediated()["estimate"].item()
+    assert share == pytest.approx(pooled.params["NIE"] / pooled.ate)
+    assert f"{share:.4f}" in str(pooled.summary())
+    pooled = pci.pool(imputed("case_control"))
+    limits = np.exp(pooled.conf_int().loc["log_odds_ratio"])
+    np.testing.assert_allclose(pooled.odds_ratio().conf_int(), limits)
+    np.testing.assert_allclose(
+        1 - pooled.vaccine_effectiveness().iloc[0][["upper", "lower"]], limits
+    )
+
+
+def test_many_outcomes_keep_their_adjustment(tmp_path):
+    pooled = pci.pool(imputed("many_outcomes", "y + I(y % 1) ~ a + x | w | z"))
+    alone = pci.pool(imputed("ols2s", "I(y % 1) ~ a + x | w | z"))
+    adjusted = pooled.adjusted_pvalues("bonferroni").iloc[1]
+    assert adjusted == pytest.approx(min(2 * alone.pvalues["ATE"], 1))
+    np.testing.assert_allclose(pooled.conf_int().iloc[1], alone.conf_int().loc["ATE"])
+    pooled.save(tmp_path / "many.json")
+    loaded = pci.load(tmp_path / "many.json")
+    assert isinstance(loaded, pci.PooledResults) and str(loaded.summary()) == str(pooled.summary())
+
+
+def test_effects_on_different_outcomes_are_not_pooled():
+    with pytest.raises(pci.PCIError, match="different outcomes"):
+        pci.pool([fits()[0].effect(), fits("I(2 * y) ~ a + x1 + x2 | w | z")[0].effect()])

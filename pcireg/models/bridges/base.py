@@ -97,7 +97,7 @@ def check_control_proxies(fit: Fit, description: Description) -> None:
 
 def weighting_options(weighting: str | None, weight_matrix: Any, **more: Any) -> Options:
     default = "two-step" if weight_matrix is None else "one-step"
-    if weighting == "cue" and weight_matrix is not None:
+    if weight_matrix is not None and isinstance(weighting, str) and weighting == "cue":
         raise PCIError('weighting="cue" makes its own weights; leave out weight_matrix.')
     return Options(default if weighting is None else weighting, weight_matrix, **more)
 

@@ -40,7 +40,6 @@ from pcireg.models.case_control.results import RARE, CaseControlResults
 from pcireg.moments.penalty import Penalty, read_penalty
 from pcireg.moments.treatment import FORMS
 from pcireg.results.record import Description
-from pcireg.tables import table
 
 METHODS = ("doubly_robust", "outcome", "weighting")
 _NO_RISKS = (
@@ -161,7 +160,8 @@ class CaseControl(Model[CaseControlResults]):
             raise DataError(
                 f"case_control needs an outcome that is 1 for the cases and 0 for the controls, "
                 f"but {outcome!r} holds {listed(design.sample.outcome_values)}. Write it as a "
-                f"comparison, as in I({outcome} == {design.sample.outcome_values[-1]!r})."
+                f"comparison, as in I({outcome} == {design.sample.outcome_values[-1]!r}) if that "
+                "is the cases' code."
             )
         counts = design.total(_counts)
         if (fewest := counts.min()) < 2:
@@ -236,10 +236,7 @@ class CaseControl(Model[CaseControlResults]):
                 'weighting="identity" sets the weights; leave out weight_matrix and penalty.'
             )
         options = weighting_options("one-step" if model._in_raw_units else weighting, weight_matrix)
-        results = model._fitted(cov_type, cov_kwds, use_t, options)
-        ratios = table(results._ratio_and_rest(0.05))
-        results._record.description.tables["Odds ratio and effectiveness, 95% limits"] = ratios
-        return results
+        return model._fitted(cov_type, cov_kwds, use_t, options)
 
     def _check_proxies(self, fit: Fit, description: Description) -> None:
         strata = [block.stratum for block in fit.stack.blocks if isinstance(block, StratumBridge)]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pcireg.errors import check_alpha
 from pcireg.gmm.intervals import critical_value
-from pcireg.gmm.trust import NOTE
+from pcireg.results.describe import caveats
 from pcireg.results.effects import Effect
 from pcireg.results.other_roles import OtherRoles
 from pcireg.tables import Table, table
@@ -22,9 +22,10 @@ class CaseControlResults(OtherRoles):
     """Results of `case_control`. ``params`` ends with ``log_odds_ratio``."""
 
     _why_not = "the rows were drawn on the outcome, and the outcome bridge is one for its odds"
+    _pooled_from_each, _pooled_from_estimates = ("odds_ratio",), ("vaccine_effectiveness",)
 
-    def _caveats(self) -> list[str]:
-        return [n for n in self._record.description.notes if n.startswith(("Weak", NOTE))]
+    def _derived_tables(self) -> list[Table]:
+        return [table(self._ratio_and_rest(0.05), "Odds ratio and effectiveness, 95% limits")]
 
     def odds_ratio(self) -> Effect:
         """The odds ratio given the covariates and the confounder, with limits from its logarithm.
@@ -45,7 +46,7 @@ class CaseControlResults(OtherRoles):
         return Effect(
             "Conditional effect: odds ratio", pd.Index(["Conditional odds ratio"]),
             record.params[-1:], record.covariance[-1:, -1:], self._df,
-            is_single=True, is_logarithm=True, notes=self._caveats(),
+            is_single=True, is_logarithm=True, notes=caveats(record.description),
         )  # fmt: skip
 
     def vaccine_effectiveness(self, alpha: float = 0.05) -> Table:
@@ -71,7 +72,8 @@ class CaseControlResults(OtherRoles):
         """
         check_alpha(alpha)
         title = f"Vaccine effectiveness, {100 * (1 - alpha):g}% limits"
-        return table(self._ratio_and_rest(alpha).iloc[1:], title, [RARE, *self._caveats()])
+        notes = [RARE, *caveats(self._record.description)]
+        return table(self._ratio_and_rest(alpha).iloc[1:], title, notes)
 
     def _ratio_and_rest(self, alpha: float) -> pd.DataFrame:
         estimate, se = self._record.params[-1], np.sqrt(self._record.covariance[-1, -1])

@@ -9,6 +9,7 @@ from pcireg.data.columns import Array
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design
 from pcireg.formula.layout import Basis
+from pcireg.formula.text import quoted
 from pcireg.gmm.fit import Fit
 from pcireg.models.invalid.candidates import candidate_columns
 from pcireg.models.invalid.fortified_equations import FortifiedEquations
@@ -90,7 +91,7 @@ def richer_terms(design: Design, names: list[str]) -> str:
     """What to write next for these proxies: squares first, and then splines."""
     groups = candidate_columns(design.layout, "z", "fortified")
     widest = max(len(groups[name]) for name in names)
-    codes = [name if name.isidentifier() else f"Q({name!r})" for name in names]
+    codes = [quoted(name) for name in names]
     if widest == 1:
         return f"Add {' + '.join(f'I({code}**2)' for code in codes)} to the Z terms"
     splines = " + ".join(f"bs({code}, df={widest + 2})" for code in codes)

@@ -24,6 +24,7 @@ from pcireg.errors import (
     check_choice,
     check_count,
     listed,
+    respelt,
     silenced,
     warn,
 )
@@ -192,6 +193,7 @@ class Fortified(Model[FortifiedResults]):
         True
         """
         check_count("min_valid", min_valid, 1)
+        method = respelt(method, METHODS, outcome="outcome_bridge")  # as other estimators call it
         check_choice("method", method, METHODS)
         design = build_design(
             formula, data, Needs("fortified"), caller_namespace(eval_env),

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from pcireg.arguments import CovKeywords
 from pcireg.errors import IdentificationError, PCIError
 from pcireg.formula.design import Design
 from pcireg.gmm.fit import Fit
-from pcireg.gmm.solver import Options
 from pcireg.models.bridges.base import BridgeModel, require_intercept
 from pcireg.models.bridges.strata import (
     StratumBridge,
@@ -17,7 +15,6 @@ from pcireg.models.mediation.nested import EFFECTS, MEANS
 from pcireg.models.mediation.results import MediationResults
 from pcireg.moments.penalty import Penalty, read_penalty
 from pcireg.results.record import Description, Section
-from pcireg.tables import table
 
 
 def check_options(method: str, penalty: Penalty, treatment_formula: str | None) -> None:
@@ -67,14 +64,3 @@ class MediationModel(BridgeModel[MediationResults]):
                 Section("Natural direct, indirect and total effects", list(EFFECTS)),
                 Section("Mean potential outcomes", list(MEANS)),
             ]
-
-    def _fitted(
-        self, cov_type: str, cov_kwds: CovKeywords, use_t: bool | None, options: Options
-    ) -> MediationResults:
-        results = super()._fitted(cov_type, cov_kwds, use_t, options)
-        description = results._record.description
-        if "NIE" in description.effects:
-            share = results.proportion_mediated()
-            description.tables[share._title] = table(share)
-            description.notes += share._notes
-        return results

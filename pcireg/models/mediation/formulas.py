@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import ast
-import keyword
 from collections.abc import Sequence
 from dataclasses import replace
 
 from pcireg.errors import FormulaError, PCIError, listed
 from pcireg.formula.parser import Term, parse
 from pcireg.formula.rewriting import rewritten
+from pcireg.formula.text import quoted
 
 
 def read_mediators(given: object) -> tuple[str, ...]:
@@ -30,10 +30,6 @@ def _mentioned(code: str) -> set[str]:
     plain = {node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called}
     quoted = [node for call in calls if ast.unparse(call.func) == "Q" for node in call.args]
     return plain | {str(node.value) for node in quoted if isinstance(node, ast.Constant)}
-
-
-def _code(name: str) -> str:
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def split(text: str, mediators: Sequence[str], treatment: str | None) -> list[str]:
@@ -58,7 +54,7 @@ def split(text: str, mediators: Sequence[str], treatment: str | None) -> list[st
                 "product of the two is written with a colon, as in m:w."
             )
     present = {name for term in formula.x if len(term) == 1 for name in mediators_in(term)}
-    added = tuple((_code(name),) for name in mediators if name not in present)
+    added = tuple((quoted(name),) for name in mediators if name not in present)
     x, w, z = (
         tuple(term for term in terms if not mediators_in(term))
         for terms in (formula.x, formula.w, formula.z)

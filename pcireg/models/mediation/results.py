@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pcireg.data.columns import Array
-from pcireg.errors import DataError, UnavailableError, check_choice
+from pcireg.errors import UnavailableError
 from pcireg.gmm.intervals import critical_value
-from pcireg.gmm.trust import NOTE
 from pcireg.models.mediation.nested import EFFECTS, MEANS
-from pcireg.results.effects import SCALES, Effect, read_scale
+from pcireg.results.describe import caveats
+from pcireg.results.effects import Effect, on_scale, read_scale
 from pcireg.results.other_roles import OtherRoles
 from pcireg.tables import Table, number, table
 
@@ -26,6 +26,11 @@ class MediationResults(OtherRoles):
     """
 
     _why_not = "this model has several bridges, each fitted within one arm"
+    _pooled_from_each = ("natural_effects",)
+    _pooled_from_estimates = ("mean_outcomes", "proportion_mediated")
+
+    def _derived_tables(self) -> list[Table]:
+        return [self.proportion_mediated()] if "NIE" in self._record.description.effects else []
 
     def _estimates(self, names: tuple[str, ...], wanted: str) -> tuple[Array, Array]:
         record = self._record
@@ -58,7 +63,9 @@ class MediationResults(OtherRoles):
         """
         self._estimates(MEANS, "mean_outcomes()")
         frame = self._frame(list(MEANS), alpha)[["estimate", "se", "lower", "upper"]]
-        return table(frame, f"Mean potential outcomes of {self._record.description.outcome}")
+        description = self._record.description
+        title = f"Mean potential outcomes of {description.outcome}"
+        return table(frame, title, caveats(description))
 
     def natural_effects(self, scale: str = "difference") -> Effect:
         """Both ways of splitting the total effect, on any scale.
@@ -83,18 +90,16 @@ class MediationResults(OtherRoles):
         True
         """
         scale = read_scale(scale)
-        check_choice("scale", scale, SCALES)
         means, covariance = self._estimates(MEANS, "natural_effects()")
-        values, slopes = _on_scale(scale, means)
         contrasts = EFFECTS | _OTHER_ORDER
         signs = np.array(list(contrasts.values()), dtype=float)
-        caveats = [n for n in self._record.description.notes if n.startswith(("Weak", NOTE))]
         # A comparison gives a named index rows of its own, and ratios must not join differences.
         index = pd.Index(list(contrasts), name=None if scale == "difference" else "contrast")
         return Effect(
             f"Natural effects: {scale.replace('_', ' ')}", index,
-            signs @ values, (signs * slopes) @ covariance @ (signs * slopes).T, self._df,
-            is_single=False, is_logarithm=scale != "difference", notes=caveats,
+            *on_scale(scale, means, covariance, signs), self._df,
+            is_single=False, is_logarithm=scale != "difference",
+            notes=caveats(self._record.description),
         )  # fmt: skip
 
     def proportion_mediated(self, alpha: float = 0.05) -> Table:
@@ -141,18 +146,3 @@ class MediationResults(OtherRoles):
         row = [indirect / total if total else np.nan, *limits]
         frame = pd.DataFrame([row], ["NIE / ATE"], ["estimate", "lower", "upper"])
         return table(frame, f"Proportion mediated, {100 * (1 - alpha):g}% Fieller limits", notes)
-
-
-def _on_scale(scale: str, means: Array) -> tuple[Array, Array]:
-    """The means, their logarithms or their logits, with the derivatives."""
-    if scale == "difference":
-        return means, np.ones(len(means))
-    upper = 1.0 if scale == "odds_ratio" else np.inf
-    if len(outside := means[(means <= 0) | (means >= upper)]):
-        needed = "between 0 and 1" if scale == "odds_ratio" else "above 0"
-        raise DataError(
-            f"scale={scale!r} needs mean potential outcomes {needed}, but one is "
-            f'{outside[0]:.4g}. Use scale="difference".'
-        )
-    rest = 1 - means if scale == "odds_ratio" else 1.0
-    return np.log(means / rest), 1 / (means * rest)

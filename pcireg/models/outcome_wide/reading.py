@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pcireg.arguments import Data
+from pcireg.data.answers import yes_of
 from pcireg.data.columns import Array, Labels, read_column
 from pcireg.data.frames import Frame, is_distributed
 from pcireg.data.partition import Partition
@@ -97,7 +98,8 @@ class Outcome:
             raise DataError(
                 f"The outcome {self.name!r} must be numeric or boolean, but it holds "
                 f"{listed(values.present(), 4)}. For a yes-or-no outcome write "
-                f"I({self.name} == {values.present()[-1]!r}); for numbers use pd.to_numeric."
+                f"I({self.name} == {yes_of(values.present())!r}), naming the level that counts "
+                "as 1; for numbers use pd.to_numeric."
             )
         return np.array([level == 1 for level in values.levels], float)[values.codes]
 

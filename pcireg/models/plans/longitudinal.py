@@ -17,7 +17,6 @@ from pcireg.errors import (
     UnavailableError,
     check_choice,
     listed,
-    respelt,
     warn,
 )
 from pcireg.formula.design import Design, Needs, build_design
@@ -141,7 +140,7 @@ class Longitudinal(Model[LongitudinalResults]):
         >>> res.params.index[-3:].tolist()
         ['Intercept', 'I(a0 + a1)', 'ATE']
         """
-        method, penalty = respelt(method, METHODS), read_penalty(penalty)
+        penalty = read_penalty(penalty)
         check_choice("method", method, METHODS)
         formulas = _one_for_each_time("formula", formula)
         times, scope = len(formulas), caller_namespace(eval_env)

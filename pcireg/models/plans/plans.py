@@ -35,15 +35,19 @@ def check_plan_count(count: int, times: int) -> None:
         )
 
 
+def _is_ordered(values: object) -> bool:
+    """A set has no order, and a dict would be read as its keys."""
+    return pd.api.types.is_list_like(values, allow_sets=False) and not isinstance(values, Mapping)
+
+
 def read_plans(treatments: Sequence[Treatment], given: Any, option: str) -> list[Plan]:
     """Encoded, in the order given."""
     rows = given.to_numpy(object) if isinstance(given, pd.DataFrame) else given
     if isinstance(given, pd.DataFrame) and list(given) != [t.name for t in treatments]:
         rows = None
-    rows = list(rows) if pd.api.types.is_list_like(rows) else []
-    if not rows or not all(
-        pd.api.types.is_list_like(r) and len(r) == len(treatments) for r in rows
-    ):
+    is_listed = _is_ordered if option == "contrast" else pd.api.types.is_list_like
+    rows = list(rows) if is_listed(rows) else []
+    if not rows or not all(_is_ordered(r) and len(r) == len(treatments) for r in rows):
         raise PCIError(
             f"{option} must hold plans, each a tuple with a value for "
             f"{listed((t.name for t in treatments), 20)}, in that order."

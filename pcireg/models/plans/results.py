@@ -12,7 +12,7 @@ import pandas as pd
 
 from pcireg.arguments import Contrast, PerRow
 from pcireg.data.columns import Array
-from pcireg.errors import PCIError, UnavailableError, check_choice, respelt, silenced
+from pcireg.errors import PCIError, UnavailableError, silenced
 from pcireg.gmm.fit import EFFECT, user_influence
 from pcireg.gmm.intervals import standard_errors, wald_frame
 from pcireg.gmm.solver import solve
@@ -22,8 +22,8 @@ from pcireg.models.plans.plans import Plan, Plans, label_of, read_plans, values_
 from pcireg.models.plans.support import check_followers, factors_in, followers
 from pcireg.moments.means import LinearEffects
 from pcireg.results.base import Results
-from pcireg.results.describe import ESTIMANDS
-from pcireg.results.effects import SCALES, Effect, _on_scale, read_scale
+from pcireg.results.describe import ESTIMANDS, caveats
+from pcireg.results.effects import Effect, on_scale, read_estimand, read_scale
 from pcireg.tables import Table, table
 
 
@@ -63,7 +63,7 @@ class LongitudinalResults(Results):
         labels = list(map(str, range(len(signs))))
         block = LinearEffects("requested", labels, {source: signs @ slopes})
         values, covariance, carriers = fit.extended([block])
-        of_fit = [n for n in self._record.description.notes if n.startswith((NOTE, "Weak"))]
+        of_fit = caveats(self._record.description)
         if not any(note.startswith(NOTE) for note in of_fit):
             notes += warn_of(fit, few_carriers(fit, carriers))
         df = None if self._df is None else degrees_of_freedom(fit, carriers)
@@ -101,8 +101,7 @@ class LongitudinalResults(Results):
         True
         """
         scale, model = read_scale(scale), self.model
-        check_choice("scale", scale, SCALES)
-        if respelt(estimand, ESTIMANDS) not in (None, "ate") or by is not None:
+        if read_estimand(estimand) not in (None, "ate") or by is not None:
             raise UnavailableError(
                 "Plans are compared in the whole population only. For a subgroup defined before "
                 "the first treatment, refit with subset=."
@@ -113,10 +112,10 @@ class LongitudinalResults(Results):
         if len(plans) != 2 or plans[0] == plans[1]:
             raise PCIError("contrast must be two different plans: (reference, treated).")
         plans, is_ratio = plans[::-1], scale != "difference"
-        signs = np.eye(2) if is_ratio else np.array([[1.0, -1.0]])
-        values, covariance, df, notes = self._combined(plans, signs)
+        difference = np.array([[1.0, -1.0]])
+        values, covariance, df, notes = self._combined(plans, np.eye(2) if is_ratio else difference)
         if is_ratio:
-            values, covariance = _on_scale(scale, values, covariance)
+            values, covariance = on_scale(scale, values, covariance, difference)
         names = ", ".join(treatment.name for treatment in model._treatments)
         shown = " vs ".join(f"({label_of(model._treatments, plan)})" for plan in plans)
         found = Effect(

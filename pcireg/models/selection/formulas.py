@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from keyword import iskeyword
 from typing import Any
 
 import pandas as pd
@@ -15,6 +14,7 @@ from pcireg.errors import DataError, FormulaError, listed
 from pcireg.formula.design import Design
 from pcireg.formula.factors import Factor
 from pcireg.formula.parser import Formula, Term, parse
+from pcireg.formula.text import quoted
 from pcireg.formula.treatment import treatment_factor
 
 _MOST_CANDIDATES = 500
@@ -23,7 +23,7 @@ _MOST_CANDIDATES = 500
 def _code(name: str, frame: Frame) -> str:
     """A candidate as a factor of a formula."""
     if name in frame:
-        return name if name.isidentifier() and not iskeyword(name) else f"Q({name!r})"
+        return quoted(name)
     formula = parse(f"_ ~ {name}")
     if len(formula.codes()) != 1:
         raise FormulaError(f"The candidate {name!r} must be one column or term; list each apart.")

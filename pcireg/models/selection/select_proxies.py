@@ -13,7 +13,7 @@ import pandas as pd
 from pcireg.arguments import CovKeywords, Data, EvalEnv, PerRow, Seed
 from pcireg.data.columns import Array
 from pcireg.data.frames import Frame
-from pcireg.errors import PCIError, check_choice, check_count
+from pcireg.errors import PCIError, check_choice, check_count, with_checked_keywords
 from pcireg.formula.design import Needs, build_design
 from pcireg.formula.factors import caller_namespace
 from pcireg.gmm.covariance import read_cov_type
@@ -45,6 +45,7 @@ _RELEVANCE_ONLY = (
 _REJECTED_BELOW = 0.05
 
 
+@with_checked_keywords
 def select_proxies(
     formula: str,
     data: Data,

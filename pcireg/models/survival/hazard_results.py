@@ -99,6 +99,8 @@ class _Request:
 class HazardResults(Results):
     """A fitted two-stage additive hazards model, with its counterfactual curves."""
 
+    _pooled_from_each = ("survival_curves", "rmst", "cumulative_incidence", "cumulative_hazard")
+
     def _curves(
         self, quantity: str, kind: str, cause: int | None, times: Any, levels: Any, *draws: Any
     ) -> Curves:

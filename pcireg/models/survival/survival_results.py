@@ -86,6 +86,7 @@ class SurvivalResults(WeightedResults):
 
     horizon: float
     survival_grid: dict[str, list[Any]]
+    _pooled_from_each = ("survival_curves", "rmst")
 
     def _times(self, times: Any, default: Any) -> Array:
         limit = end_of_follow_up(self._fit_with_rows("A curve").design)

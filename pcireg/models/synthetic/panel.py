@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import keyword
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +16,8 @@ from pcireg.errors import DataError, FormulaError, PCIError, listed
 from pcireg.formula.design import Needs, build_design
 from pcireg.formula.factors import Factor
 from pcireg.formula.parser import Formula, parse
-from pcireg.formula.treatment import sort_levels, treatment_factor
+from pcireg.formula.text import quoted
+from pcireg.formula.treatment import Treatment, sort_levels, treatment_factor
 from pcireg.models.synthetic.periods import is_post, positions, read_times
 
 Units = Sequence[Hashable]
@@ -51,11 +51,6 @@ class Widened:
     treated: str
 
 
-def _code(unit: Hashable) -> str:
-    name = str(unit)
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
-
-
 def _read_units(option: str, given: object, controls: Units, treated: Hashable) -> list[Hashable]:
     if not pd.api.types.is_list_like(given) or not (units := list(given)):  # type: ignore[call-overload]
         raise PCIError(f"{option} must be a list of control units, such as {list(controls[:2])}.")
@@ -74,8 +69,11 @@ def _outcome_and_treatment(
     scope: Mapping[str, Any],
     treatment: str | None,
     subset: PerRow | None,
-) -> tuple[Array, Array, Array]:
-    """The rows that have both, and the two, so that an expression is evaluated alike for all."""
+) -> tuple[Array, Array, Array, Treatment | None]:
+    """The rows that have both, and the two, so that an expression is evaluated alike for all.
+
+    Last comes the treatment's coding, unless it is plain zeros and ones.
+    """
     if formula.w or formula.z:
         raise FormulaError(
             f"With unit=, the control units go in donors= and proxies=; write "
@@ -87,11 +85,11 @@ def _outcome_and_treatment(
     if subset is None and y is not None and a is not None and all_finite(y):
         post = a == 1
         if 0 < np.count_nonzero(post) == np.count_nonzero(a) < len(a):  # nothing to code or drop
-            return np.arange(len(y)), y, post
+            return np.arange(len(y)), y, post, None
     needs = Needs("synthetic_control", required="", allowed="")
     long = build_design(f"{formula.outcome} ~ {code}", frame, needs, scope, subset=subset)
     long.treatment.require_binary("synthetic_control")
-    return positions(long), long.whole().y, is_post(long)
+    return positions(long), long.whole().y, is_post(long), long.treatment
 
 
 def widen(
@@ -109,12 +107,18 @@ def widen(
     if not isinstance(unit, str) or time is None:
         raise PCIError("For a long panel, unit and time must each be the name of a column.")
     formula, frame = parse(text), Frame(data)
-    rows, y, post = _outcome_and_treatment(formula, frame, scope, treatment, subset)
+    rows, y, post, coding = _outcome_and_treatment(formula, frame, scope, treatment, subset)
     codes, found = frame.get(unit).array.factorize()
     if codes.min() < 0:
         raise DataError(f"{unit!r} is missing in some rows; fill or drop them.")
     labels, numbers = read_times(frame, time)
     units, exposed = found.tolist(), np.flatnonzero(np.bincount(codes[rows][post]))
+    if len(exposed) > 1 and coding is not None and len(np.unique(codes[rows][~post])) == 1:
+        untreated = (coding.levels or ())[1]
+        raise DataError(
+            f"{untreated!r} counts as treated, being the second level of {coding.name!r}, but "
+            f"every unit has it. If it means untreated, write I({coding.name} != {untreated!r})."
+        )
     if len(exposed) > 1:
         raise DataError(
             f"{len(exposed)} units are treated ({listed([units[i] for i in exposed], 4)}), and the "
@@ -152,7 +156,7 @@ def widen(
     is_used = chosen[own] & ~np.isnan(series[treated])
     _check_balanced({name: is_used & np.isnan(series[name]) for name in w + z}, labels, own)
     columns = {str(name): series[name] for name in controls} | {formula.outcome: series[treated]}
-    w_terms, z_terms = (tuple((_code(name),) for name in names) for names in (w, z))
+    w_terms, z_terms = (tuple((quoted(str(name)),) for name in names) for names in (w, z))
     tagged = formula.tagged_treatment
     x = tuple((f"A({tagged})",) if term == (tagged,) else term for term in formula.x)
     written = replace(formula, x=x, w=w_terms, z=z_terms).written()

@@ -21,7 +21,6 @@ from pcireg.errors import (
     UnavailableError,
     check_alpha,
     check_count,
-    respelt,
     warn,
 )
 from pcireg.formula.design import Design
@@ -35,8 +34,8 @@ from pcireg.models.synthetic.periods import is_post
 from pcireg.parallel import repeat
 from pcireg.results.base import Results
 from pcireg.results.bootstrap import Bootstrap, Refit
-from pcireg.results.describe import ESTIMANDS
-from pcireg.results.effects import Effect, read_scale
+from pcireg.results.describe import ESTIMANDS, caveats
+from pcireg.results.effects import Effect, read_estimand, read_scale
 from pcireg.tables import Table, table
 
 _WITHOUT_CORRECTION = "These rest on the outcome bridge alone; the weights correct only the ATT."
@@ -92,17 +91,16 @@ class SyntheticResults(Results):
 
         It is the only effect that the method identifies, so other arguments are refused.
         """
-        is_att = respelt(estimand, ESTIMANDS) in (None, "att")
+        is_att = read_estimand(estimand) in (None, "att")
         if not is_att or read_scale(scale) != "difference" or not (contrast is by is None):
             raise UnavailableError(
                 "A synthetic control gives the ATT alone, as a difference. For a ratio take the "
                 "logarithm of every series; for each period use res.conformal()."
             )
         record = self._record
-        notes = [note for note in record.description.notes if note.startswith((NOTE, "Weak"))]
         found = Effect(
             ESTIMANDS["att"], pd.Index(["ATT"]), record.params[-1:], record.covariance[-1:, -1:],
-            self._df, is_single=True, notes=notes,
+            self._df, is_single=True, notes=caveats(record.description),
         )  # fmt: skip
         return self._as_origin(found, contrast)
 
@@ -160,7 +158,7 @@ class SyntheticResults(Results):
         se = np.sqrt(np.maximum(((columns @ covariance) * columns).sum(axis=1), 0.0))
         values = columns @ self._record.params[places]
         frame = wald_frame(self.model._periods[post], values, se, alpha, self._df)
-        notes = [note for note in self._record.description.notes if note.startswith(NOTE)]
+        notes = caveats(self._record.description)
         return table(frame[["estimate", "se", "lower", "upper"]], "Fitted effect", notes)
 
     def conformal(self, alpha: float = 0.05) -> Table:

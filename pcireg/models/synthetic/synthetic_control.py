@@ -21,7 +21,6 @@ from pcireg.errors import (
     WeakProxyWarning,
     check_choice,
     listed,
-    respelt,
     warn,
 )
 from pcireg.formula.design import Design, Needs, build_design
@@ -122,7 +121,7 @@ class SyntheticControl(Model[SyntheticResults]):
         >>> bool(abs(res.params["ATT"] - sim.att) < 3 * res.bse["ATT"])
         True
         """
-        method, scope, treated = respelt(method, METHODS), caller_namespace(eval_env), None
+        scope, treated = caller_namespace(eval_env), None
         check_choice("method", method, METHODS)
         if treatment_formula is not None and method == "outcome":
             raise PCIError('treatment_formula is for method="doubly_robust".')

@@ -193,8 +193,8 @@ def test_the_gap_that_a_ridge_leaves_is_that_of_the_controls():
     with pytest.warns(pci.ExtrapolationWarning, match="SDs in x"):
         res = pci.case_control("y ~ a + x | w | z", data, penalty=1000).fit("HC0")
     controls, p = data[data["y"] == 0], res.params
-    sign, x = 2 * controls["a"] - 1, controls["x"]
+    sign, x = 2 * controls["a"] - 1, controls["x"] - data["x"].mean()
     linear = p["q.Intercept"] + controls[["a", "x", "z"]] @ p[["q.a", "q.x", "q.z"]].to_numpy()
-    gap = np.mean(sign * (1 + np.exp(sign * linear)) * (x - x.mean())) / x.std(ddof=0)
+    gap = np.mean(sign * (1 + np.exp(sign * linear)) * x) / np.sqrt(np.mean(x**2))
     shown = re.search(r"at most (\S+) SDs, in x", str(res.summary()))
-    assert float(shown[1]) == pytest.approx(gap, abs=0.002)
+    assert float(shown[1]) == pytest.approx(gap, abs=0.0005)

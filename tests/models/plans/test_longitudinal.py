@@ -237,3 +237,19 @@ def test_dropout_and_weak_proxies_are_named(sample):
 def test_refusals(sample, formulas, options, message):
     with pytest.raises(pci.PCIError, match=message):
         pci.longitudinal(formulas, sample, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_coefficients_that_plans_share_are_tested_once(sample):
+    res = pci.longitudinal(["y ~ a0 + x0 | w0 | z0", "y ~ a1 + a0 | w1 | z1"], sample).fit()
+    table = res.wald_test_terms().table
+    assert table.loc["h0.x0", "df_constraint"] == 1
+    assert table.loc["h0.x0", "statistic"] == pytest.approx(res.tvalues["h0[0].x0"] ** 2)
+    assert table.loc["h0.Intercept", "df_constraint"] == 2
+
+
+def test_plans_need_an_order(sample):
+    res = pci.longitudinal(Q, sample).fit()
+    for contrast in ({(0, 0), (1, 1)}, [{0: 1, 1: 1}, (0, 0)], [{0, 1}, (0, 0)]):
+        with pytest.raises(pci.PCIError, match="each a tuple"):
+            res.effect(contrast=contrast)

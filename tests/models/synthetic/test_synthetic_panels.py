@@ -219,3 +219,15 @@ def test_plots(res):
     pyplot.close("all")
     with pytest.raises(pci.PCIError, match="synthetic_control"):
         pci.plots.gaps(res.gaps())
+
+
+def test_words_for_the_treatment_in_the_wrong_order():
+    wide = pci.datasets.synth(400, seed=0).data
+    long = wide.melt(["t", "post"], var_name="unit", value_name="gdp")
+    long["law"] = np.where(long["post"] * (long["unit"] == "y"), "after", "before")
+    options = {"unit": "unit", "time": "t", "donors": ["w1", "w2"]}
+    with pytest.raises(pci.DataError, match=r"write I\(law != 'before'\)"):
+        pci.synthetic_control("gdp ~ law", long, **options)
+    res = pci.synthetic_control("gdp ~ I(law != 'before')", long, **options).fit()
+    same = pci.synthetic_control("y ~ post | w1 + w2 | z1 + z2 + z3", wide).fit()
+    assert res.params["ATT"] == pytest.approx(same.params["ATT"])
