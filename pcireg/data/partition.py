@@ -28,6 +28,7 @@ from pcireg.errors import DataError, listed
 _ONE_ROW = Frame(pd.DataFrame(index=range(1)))
 
 _RUN = 8192
+_GOLDEN = 0.6180339887498949
 
 
 @dataclass
@@ -68,13 +69,14 @@ class Partition:
         """About so many of the rows, spread over all of them, with their matrices kept."""
         size = len(self)
         # Steps of the golden ratio follow no period that the rows' order may have.
-        chosen = (np.arange(min(rows, size)) * 0.6180339887498949 % 1 * size).astype(int)
-        for start in range(0, len(chosen), _RUN):  # each run is a sample too, and is read in order
-            chosen[start : start + _RUN].sort()
+        chosen = np.sort(np.modf(np.arange(min(rows, size)) * _GOLDEN)[0] * size).astype(int)
         chosen, cut = chosen if rows < size else np.arange(size), dict[int, Any]()
+        # Read in order, which is quickest, then dealt into runs that are each a sample too.
+        runs = len(chosen) // _RUN + 1
+        dealt = np.concatenate([np.arange(run, len(chosen), runs) for run in range(runs)])
 
         def take(columns: Mapping[str, Any]) -> dict[str, Any]:
-            cut.update({id(c): c[chosen] for c in columns.values() if id(c) not in cut})
+            cut.update({id(c): c[chosen][dealt] for c in columns.values() if id(c) not in cut})
             return {name: cut[id(column)] for name, column in columns.items()}
 
         frame, factors = Frame(pd.DataFrame(index=range(len(chosen)))), take(self.factors)

@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pcireg.data.columns import Array, Column, Labels
 from pcireg.data.partition import Partition, add
-from pcireg.formula.layout import Layout
+from pcireg.formula.layout import USER_ORDER, Layout
 from pcireg.formula.treatment import Level
 
+_Value = TypeVar("_Value")
 _CHUNK_ROWS = 8192
 _CHUNK_CELLS = 2**22
 
@@ -56,6 +57,9 @@ class Chunk:
         self._layouts, self._formula, self._level = layouts, formula, level
         self.layout = layouts[formula]
         self._observed: Array | None = None
+        self._coded: Array | None = None
+        self._coded_parts: set[str] = set()
+        self._computed: dict[object, tuple[bytes, Any]] = {}
         self._relatives: dict[tuple[int, Level | None], Chunk] = {}
 
     def at(self, level: Level) -> Chunk:
@@ -124,11 +128,22 @@ class Chunk:
 
     def raw(self, part: str) -> Array:
         """A part's columns in the user's units, in the order of ``Layout.basis(part).names``."""
-        return self._coded[self.layout.positions(part)].T
+        coding, positions = self.layout.coding, self.layout.positions(part)
+        if self._coded is None:
+            self._coded = np.empty((len(coding.names), self.n))
+        for piece in set(USER_ORDER[part]) - self._coded_parts:
+            span = coding.parts[piece]
+            own = [p for p in coding.products if span.start <= p.start < span.stop]
+            coding.fill(self.factors, self._coded, own)
+            self._coded_parts.add(piece)
+        return self._coded[positions].T
 
-    @cached_property
-    def _coded(self) -> Array:
-        return self.coded()
+    def once(self, compute: Callable[[Chunk, Array], _Value], params: Array) -> _Value:
+        """``compute(chunk, params)``, kept until the parameters change. Never write to it."""
+        key = params.tobytes()
+        if compute not in self._computed or self._computed[compute][0] != key:
+            self._computed[compute] = key, compute(self, params)
+        return self._computed[compute][1]
 
     def part(self, part: str) -> Array:
         return self.matrix[:, self.layout.parts[part]]

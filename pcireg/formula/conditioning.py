@@ -17,6 +17,7 @@ import numpy as np
 
 from pcireg.data.columns import Array, Labels
 from pcireg.data.partition import Partition, Source
+from pcireg.data.products import gram_of
 from pcireg.errors import DataError, IdentificationError, RedundantColumnWarning, listed, warn
 from pcireg.formula.chunk import Chunk, sum_over_chunks
 from pcireg.formula.coding import Coding
@@ -56,7 +57,7 @@ def _products(chunk: Chunk) -> Products:
     columns -= origin[:, None]
     if chunk.is_weighted:
         columns *= np.sqrt(chunk.weights)
-    return Products(origin, columns @ columns.T)
+    return Products(origin, gram_of(columns.T))
 
 
 def numeric_products(
@@ -80,7 +81,7 @@ def _inner_products(chunk: Chunk) -> Array:
     np.take(chunk.matrix.T, rows, axis=1, out=columns[:-1], mode="clip")
     columns[-1] = chunk.y[rows] - chunk.layout.y_center
     columns *= np.sqrt(chunk.weights[rows])
-    return columns @ columns.T
+    return gram_of(columns.T)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pcireg.formula.parser import Formula, Term
 from pcireg.formula.roles import Roles
 from pcireg.formula.treatment import Treatment
 
-_USER_ORDER = {"x": "x", "w": "w", "z": "z", "h": "xw", "k": "xz"}
+USER_ORDER = {"x": "x", "w": "w", "z": "z", "h": "xw", "k": "xz"}
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Layout:
 
     def positions(self, part: str) -> Array:
         """Where a part's columns stand among the coded ones, part 1 first."""
-        return np.concatenate([self.kept[self.parts[piece]] for piece in _USER_ORDER[part]])
+        return np.concatenate([self.kept[self.parts[piece]] for piece in USER_ORDER[part]])
 
     def names(self, part: str) -> tuple[str, ...]:
         return tuple(self.coding.names[i] for i in self.positions(part))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pcireg.arguments import CovKeywords, PerRow
 from pcireg.data.columns import Array, Labels
+from pcireg.data.products import gram_of
 from pcireg.errors import DataError, PCIError, check_count, listed
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design
@@ -104,7 +105,7 @@ def cluster_keys(chunk: Chunk, by_code: bool) -> Array:
     return keys
 
 
-def _powers(values: Array, watched: Array | None) -> Array:
+def powers_of(values: Array, watched: Array | None) -> Array:
     """The sums of squares and of fourth powers of some combinations of the columns."""
     if watched is None:
         return np.empty((2, 0))
@@ -113,7 +114,8 @@ def _powers(values: Array, watched: Array | None) -> Array:
     return np.array([squares.sum(axis=1), np.einsum("ij,ij->i", squares, squares)])
 
 
-def _carriers(powers: Array) -> Array:
+def carriers_of(powers: Array) -> Array:
+    """Kish's number of the squares, from `powers_of`."""
     with np.errstate(all="ignore"):
         return powers[0] ** 2 / powers[1]
 
@@ -133,19 +135,19 @@ class LongRun(NamedTuple):
 def _finish(plan: Plan | None, watched: Array | None, total: Any) -> LongRun:
     if isinstance(plan, Replicates):
         gaps = total[0] * np.sqrt(plan.scales)[:, None]
-        return LongRun(gaps.T @ gaps, None, _carriers(total[1]))
+        return LongRun(gaps.T @ gaps, None, carriers_of(total[1]))
     if not isinstance(total, ClusterSums):
         products, powers = total
         matrix = products.products if isinstance(products, _LaggedSums) else products
-        return LongRun(matrix, None, _carriers(powers))
+        return LongRun(matrix, None, carriers_of(powers))
     keys, sums = total.merged()
     if isinstance(plan, TwoWay):
         ways = [sum_by_key(way[keys.astype(int)], sums)[1] for way in plan.ways]
         matrix, is_repaired = repaired(*(values.T @ values for values in (*ways, sums)))
-        carriers = np.fmin(*(_carriers(_powers(values, watched)) for values in ways))
+        carriers = np.fmin(*(carriers_of(powers_of(values, watched)) for values in ways))
         return LongRun(matrix, min(plan.sizes), carriers, is_repaired)
     values = sums if plan is None else plan.deviations(keys, sums)
-    carriers = _carriers(_powers(values, watched)) * (1.0 if plan is None else plan.free_share)
+    carriers = carriers_of(powers_of(values, watched)) * (1.0 if plan is None else plan.free_share)
     return LongRun(values.T @ values, len(sums), carriers)
 
 
@@ -213,13 +215,13 @@ class CovType:
         values = function(chunk)
         if isinstance(self.plan, Replicates):
             gaps = (self.plan.weights[chunk.rows].T - chunk.weights) @ values
-            return gaps, _powers(values * chunk.weights[:, None], watched)
+            return gaps, powers_of(values * chunk.weights[:, None], watched)
         if chunk.is_weighted:
             values = values * chunk.weights[:, None]
         if self.name == "cluster":
             return ClusterSums((sum_by_key(cluster_keys(chunk, by_code), values),))
-        products = _LaggedSums.of(values, self.maxlags) if self.name == "HAC" else values.T @ values
-        return products, _powers(values, watched)
+        products = _LaggedSums.of(values, self.maxlags) if self.name == "HAC" else gram_of(values)
+        return products, powers_of(values, watched)
 
     def long_run(
         self, design: Design, function: Callable[[Chunk], Array]

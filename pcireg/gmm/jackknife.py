@@ -14,10 +14,11 @@ from typing import cast
 import numpy as np
 
 from pcireg.data.columns import Array
+from pcireg.data.products import gram_of
 from pcireg.errors import PCIError
 from pcireg.formula.chunk import Chunk
 from pcireg.gmm.absorbed import for_leaving_out
-from pcireg.gmm.covariance import ClusterSums, cluster_keys, sum_by_key
+from pcireg.gmm.covariance import ClusterSums, carriers_of, cluster_keys, powers_of, sum_by_key
 from pcireg.gmm.solution import Solution, Solved, user_influence
 from pcireg.gmm.two_way import TwoWay, floored
 from pcireg.moments.block import Theta
@@ -200,21 +201,16 @@ def _cluster_moves(systems: Sequence[_System], sums: Array) -> Array:
     return np.hstack(list(moves.values()))
 
 
-def _powers(wanted: Array, watched: Sequence[int], moves: Array) -> tuple[Array, Array]:
-    values = moves @ wanted.T
-    return values.T @ values, (values[:, watched] ** 4).sum(axis=0)
+def _products(wanted: Array, watched: Sequence[int], moves: Array) -> tuple[Array, Array]:
+    values = (wanted @ moves.T).T
+    return gram_of(values), powers_of(values[:, watched], np.eye(len(watched)))
 
 
 def _summary(
     systems: Sequence[_System], wanted: Array, watched: Sequence[int], sums: Array
 ) -> tuple[Array, Array]:
-    products, fourth = _powers(wanted, watched, _cluster_moves(systems, sums))
-    return products * (1 - 1 / len(sums)), _carriers(products, watched, fourth)
-
-
-def _carriers(products: Array, watched: Sequence[int], fourth: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return products.diagonal()[watched] ** 2 / fourth
+    products, powers = _products(wanted, watched, _cluster_moves(systems, sums))
+    return products * (1 - 1 / len(sums)), carriers_of(powers)
 
 
 def _finish(
@@ -301,8 +297,8 @@ def leave_out(
     rows, plan = max(_CELLS_AT_ONCE // cells, 1) if is_numerical else None, solution.cov_type.plan
     if clusters is None:
         moves = partial(_row_moves, systems, theta, design.n)
-        covariance, fourth = design.total(lambda c: _powers(wanted, watched, moves(c)), rows=rows)
-        carriers = _carriers(covariance, watched, fourth)
+        covariance, powers = design.total(lambda c: _products(wanted, watched, moves(c)), rows=rows)
+        carriers = carriers_of(powers)
         covariance *= 1 - (solution.cov_type.leave_out == "jackknife") / design.n
     else:
         units = len(plan.ways[0]) if isinstance(plan, TwoWay) else clusters

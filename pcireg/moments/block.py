@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pcireg.data.columns import Array
+from pcireg.data.products import gram_of, products_of
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design
 from pcireg.formula.layout import Basis
@@ -120,7 +121,8 @@ class Block:
 
 def cross(left: Array, factor: Array, right: Array) -> Array:
     """The sum over rows of ``factor * outer(left, right)``."""
-    return (left.T * factor) @ right
+    scaled = scaled_rows(left, factor)
+    return gram_of(scaled, right) if left is right else products_of(scaled, right)
 
 
 def scaled_rows(columns: Array, factor: Array | float) -> Array:

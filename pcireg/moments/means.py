@@ -41,8 +41,9 @@ class Score:
     """Whether its mean given the covariates is E[Y(level) | X] if either bridge is right."""
 
     def __init_subclass__(cls) -> None:
-        if "__call__" in vars(cls) and "at_every_level" not in vars(cls):
-            cls.at_every_level = Score.at_every_level  # type: ignore[method-assign]
+        if "__call__" in vars(cls):  # the parent's shortcuts no longer hold
+            for name in {"at_every_level", "binary_effect"} - set(vars(cls)):
+                setattr(cls, name, getattr(Score, name))
 
     def __call__(
         self, chunk: Chunk, theta: Theta, level: Level, among: int | None
@@ -52,6 +53,10 @@ class Score:
 
     def at_every_level(self, chunk: Chunk, theta: Theta) -> AtLevels | None:
         """The values for ``among=None``, if they come at once and the others are a part of them."""
+        return None
+
+    def binary_effect(self, chunk: Chunk, theta: Theta) -> tuple[Array, list[Slope]] | None:
+        """The values at level 1 less those at level 0, for ``among=None``, if they come at once."""
         return None
 
     def constant_difference(
@@ -88,6 +93,9 @@ class Target:
     among: int | None = None
 
 
+_BINARY = Target(1, 0)
+
+
 def _by_subgroup(members: Array, left: Array, right: Array) -> Array:
     if len(left) == 1:
         return ((members * left) @ right)[:, None]
@@ -106,6 +114,9 @@ class _OneByOne:
     def __iter__(self) -> Iterator[tuple[Array, list[Slope]]]:
         last: tuple[object, tuple[Array, list[Slope]]] | None = None
         for target in self.targets:
+            if target == _BINARY and (found := self.score.binary_effect(self.chunk, self.theta)):
+                yield found
+                continue
             values, slopes = self.score(self.chunk, self.theta, target.treated, target.among)
             if target.reference is not None:
                 if last is None or last[0] != (target.reference, target.among):
@@ -125,7 +136,10 @@ class _OneByOne:
         for position, (values, slopes) in enumerate(self):
             rows.append(values)
             for name, factor, columns in slopes:
-                sums = products(factor[None], columns)
+                if columns.strides[0]:
+                    sums = products(factor[None], columns)
+                else:  # one row, repeated
+                    sums = products(factor[None], np.ones((len(columns), 1))) * columns[0]
                 if name not in jacobians:
                     jacobians[name] = np.zeros(
                         (*sums.shape[:-2], len(self.targets), sums.shape[-1])

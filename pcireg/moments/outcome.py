@@ -23,6 +23,8 @@ class OutcomeEquations(Block):
 
     name = "h"
     title = "Outcome bridge"
+    step: Array | None = None
+    """The regressors at a binary treatment's level 1 less those at 0, if all rows share that."""
 
     def __init__(
         self, design: Design, link: str = "identity", formula: int = 0, controls_only: bool = False
@@ -38,9 +40,29 @@ class OutcomeEquations(Block):
 
     def value(self, chunk: Chunk, theta: Theta) -> tuple[Array, Slope]:
         """h at the chunk's treatment, and its derivative."""
-        columns = chunk.of(self.formula).h
-        mean, slope = mean_and_slope(self.link, columns @ theta[self.name])
-        return mean, (self.name, slope, columns)
+        own = chunk.of(self.formula)
+        mean, slope = mean_and_slope(self.link, own.once(self._predictor, theta[self.name]))
+        return mean, (self.name, slope, own.h)
+
+    def _predictor(self, chunk: Chunk, params: Array) -> Array:
+        predictor = chunk.h @ params
+        predictor.flags.writeable = False
+        return predictor
+
+    def in_both_arms(self, chunk: Chunk, theta: Theta) -> tuple[Array, list[Slope]] | None:
+        """h at level 1 less h at level 0, from the observed rows and `step` alone."""
+        if self.step is None or type(self).value is not OutcomeEquations.value:
+            return None
+        own, gap = chunk.of(self.formula), self.step @ theta[self.name]
+        steps = np.broadcast_to(self.step, own.h.shape)
+        if self.linear:
+            return np.full(own.n, gap), [(self.name, np.ones(own.n), steps)]
+        untreated = own.once(self._predictor, theta[self.name]) - own.a * gap
+        low, low_slope = mean_and_slope(self.link, untreated)
+        high, high_slope = mean_and_slope(self.link, untreated + gap)
+        change = high_slope - low_slope
+        slopes = [(self.name, change, own.h), (self.name, high_slope - own.a * change, steps)]
+        return high - low, slopes
 
     def _instruments(self, chunk: Chunk) -> Array:
         columns = chunk.of(self.formula).k
@@ -117,6 +139,10 @@ class GFormula(Score):
             return share * chunk.y, []
         mean, (name, slope, columns) = self.bridge.value(chunk.at(level), theta)
         return share * mean, [(name, share * slope, columns)]
+
+    def binary_effect(self, chunk: Chunk, theta: Theta) -> tuple[Array, list[Slope]] | None:
+        bridge = self.bridge
+        return bridge.in_both_arms(chunk, theta) if isinstance(bridge, OutcomeEquations) else None
 
     def at_every_level(self, chunk: Chunk, theta: Theta) -> AtLevels | None:
         bridge = self.bridge

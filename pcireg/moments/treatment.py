@@ -14,7 +14,7 @@ from pcireg.formula.layout import Layout
 from pcireg.formula.treatment import Level
 from pcireg.moments.block import Block, RowSlope, Sums, Theta, cross, largest_gaps, scaled_rows
 from pcireg.moments.means import Score, Slope, Valued, share_of
-from pcireg.moments.outcome import OutcomeModel, constant_columns_difference
+from pcireg.moments.outcome import GFormula, OutcomeModel, constant_columns_difference
 from pcireg.moments.penalty import Penalty, penalise
 
 FORMS = ("exponential", "linear")
@@ -30,7 +30,7 @@ def weight_sums(bridge: Valued, theta: Theta, chunk: Chunk) -> Array:
     """By arm: the sums of the weights and of their squares, the negative ones, and the rows."""
     weights = bridge.value(chunk, theta)[0] * chunk.weights
     arms = chunk.a == np.arange(len(chunk.layout.treatment.levels or ()))[:, None]
-    return np.array([weights, weights**2, weights < 0, chunk.weights > 0]) @ arms.T
+    return np.array([weights, weights**2, weights < 0, chunk.weights > 0]) @ arms.astype(float).T
 
 
 class TreatmentEquations(Block):
@@ -87,8 +87,13 @@ class TreatmentEquations(Block):
 
     def value(self, chunk: Chunk, theta: Theta) -> tuple[Array, Slope]:
         """Each row's weight q, and its derivative."""
-        columns, sign = chunk.of(self.formula).k, 2 * chunk.a - 1
-        signed = sign * (columns @ theta[self.name])
+        weight, slope = chunk.once(self._value, theta[self.name])
+        weight.flags.writeable = slope[1].flags.writeable = False
+        return weight, slope
+
+    def _value(self, chunk: Chunk, params: Array) -> tuple[Array, Slope]:
+        columns, sign = chunk.of(self.formula).k, self._signed(chunk)
+        signed = sign * (columns @ params)
         if self.linear:
             return signed, (self.name, sign, columns)
         odds = np.exp(signed)
@@ -110,7 +115,13 @@ class TreatmentEquations(Block):
 
     def moments(self, chunk: Chunk, theta: Theta) -> Array:
         signed = self._signed(chunk) * self.value(chunk, theta)[0]
-        return scaled_rows(chunk.of(self.formula).h, signed) - self._goal(chunk)
+        values, goal = scaled_rows(chunk.of(self.formula).h, signed), self._goal(chunk)
+        if goal.ndim == 2:
+            values -= goal
+        else:
+            for column in np.flatnonzero(goal):  # most columns do not change with the treatment
+                values[:, column] -= goal[column]
+        return values
 
     def sums(self, chunk: Chunk, theta: Theta) -> Sums:
         instruments, signed = chunk.of(self.formula).h, self._signed(chunk) * chunk.weights
@@ -174,10 +185,10 @@ class ControlOddsEquations(TreatmentEquations):
 
     controls_only = True
 
-    def value(self, chunk: Chunk, theta: Theta) -> tuple[Array, Slope]:
+    def _value(self, chunk: Chunk, params: Array) -> tuple[Array, Slope]:
         """Each row's weight: one for the treated, q for the controls."""
         columns, controls = chunk.of(self.formula).k, 1 - chunk.a
-        predictor = controls * (columns @ theta[self.name])
+        predictor = controls * (columns @ params)
         if self.linear:
             return predictor + chunk.a, (self.name, controls, columns)
         odds = np.exp(predictor)
@@ -191,7 +202,7 @@ class ControlOddsEquations(TreatmentEquations):
         return np.array([odds, 1.0]), np.full(2, odds if self.linear else np.log(odds))
 
     def _goal(self, chunk: Chunk) -> Array:
-        return np.zeros((chunk.n, 1))
+        return np.zeros(len(self.instruments))
 
 
 class WeightModel(Protocol):
@@ -234,6 +245,19 @@ class Weighting(Score):
             slopes.append((bridge, (share - arm * weight) * bridge_slope, regressors))
         residual = arm * (chunk.y - mean)
         return weight * residual + share * mean, [*slopes, (name, residual * slope, columns)]
+
+    def binary_effect(self, chunk: Chunk, theta: Theta) -> tuple[Array, list[Slope]] | None:
+        if self.bridge is None or not (found := GFormula(self.bridge).binary_effect(chunk, theta)):
+            return None
+        weight, (name, slope, columns) = self.weights.value(chunk, theta)
+        mean, (bridge, bridge_slope, regressors) = self.bridge.value(chunk, theta)
+        sign = 2 * chunk.a - 1
+        residual = sign * (chunk.y - mean)
+        slopes = (
+            (bridge, -sign * weight * bridge_slope, regressors),
+            (name, residual * slope, columns),
+        )
+        return weight * residual + found[0], [*found[1], *slopes]
 
 
 def treatment_equations(

@@ -27,7 +27,7 @@ from pcireg.gmm.solver import Options, is_invertible
 from pcireg.gmm.trust import uneven_weights
 from pcireg.models.base import AnyResults, Model
 from pcireg.moments.block import cross
-from pcireg.moments.outcome import OutcomeEquations
+from pcireg.moments.outcome import OutcomeEquations, constant_columns_difference
 from pcireg.moments.treatment import weight_sums
 from pcireg.results.base import Results
 from pcireg.results.record import Description
@@ -54,6 +54,8 @@ def outcome_equations(design: Design, link: str, for_att: bool) -> OutcomeEquati
     """The main formula's h. For the ATT, its first step is two-stage least squares on controls."""
     formula = design.position(0, for_att)
     bridge = OutcomeEquations(design, link, formula, for_att)
+    if design.treatment.is_binary and not for_att:
+        bridge.step = constant_columns_difference(design, formula, 0, 1)
     if for_att and bridge.is_overidentified:
 
         def products(chunk: Chunk) -> Array:

@@ -22,7 +22,7 @@ from pcireg.models.bridges.base import require_intercept
 from pcireg.models.two_stage.additive_hazards import HazardStage, risk_sets
 from pcireg.models.two_stage.families import Profile, ProxyOptions, profile
 from pcireg.models.two_stage.follow_up import check_events
-from pcireg.models.two_stage.responses import Fitted, Regressors, Response
+from pcireg.models.two_stage.responses import Fitted, Regressors, Response, known_products
 from pcireg.models.two_stage.stages import Dispersion, GLMStage, Stage
 from pcireg.moments.block import Block
 from pcireg.results.first_stage import FirstStage, stage_record
@@ -152,6 +152,8 @@ class TwoStage(Model[AnyResults]):
                 given += self._nuisance
                 regressors = first_regressors(design, given)
                 blocks += self._glm(f"W: {proxy.name}", proxy, regressors, given)
+                assert isinstance(blocks[-1], GLMStage)
+                blocks[-1].known = None if self._nuisance else known_products(design, proxy, given)
             assert isinstance(blocks[-1], Stage)
             stages.append(blocks[-1])
         return blocks, stages

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pcireg.data.columns import Array
 from pcireg.formula.chunk import Chunk
+from pcireg.formula.design import Design
 from pcireg.formula.layout import Basis
 from pcireg.moments.block import Theta
 
@@ -68,6 +71,31 @@ def base_columns(chunk: Chunk, given: Sequence[Response]) -> Array:
     return np.vstack([chunk.k.T, *(r.values(chunk) for r in given)]) if given else chunk.k.T
 
 
+class KnownProducts(NamedTuple):
+    """`Layout.gram`, with the base columns and the response as combinations of its columns."""
+
+    gram: Array
+    base: Array
+    response: Array
+
+
+def known_products(
+    design: Design, response: Response, given: Sequence[Response]
+) -> KnownProducts | None:
+    """For a gaussian W whose regression needs no pass over the rows; else None."""
+    layout, sample = design.layout, design.sample
+    is_plain = response.family == "gaussian" and not response.offset and layout.mixing is None
+    is_binary = sample.outcome_values == (0, 1) and not sample.outcome_is_categorical
+    are_outcome = all(is_binary and r.columns is None and r.codes in ((), (1,)) for r in given)
+    if response.columns is None or not (is_plain and are_outcome):
+        return None
+    unit = np.eye(len(layout.gram))
+    one, place = unit[layout.parts["x"].start], layout.positions("w")[response.columns[0]]
+    base = np.vstack([unit[layout.parts["k"]], *(unit[-1] + layout.y_center * one for _ in given)])
+    proxy = unit[place] / layout.scale[place] + layout.center[place] * one
+    return KnownProducts(layout.gram, base.T, proxy)
+
+
 @dataclass(frozen=True)
 class Fitted:
     """A regressor that is the linear predictor of an earlier block."""
@@ -89,6 +117,12 @@ class Regressors:
     fixed: Array
     """Base columns by regressors."""
     fitted: tuple[Fitted, ...] = ()
+
+    @cached_property
+    def plain(self) -> int:
+        """How many of the first regressors are the first base columns as they stand."""
+        differs = (self.fixed != np.eye(*self.fixed.shape)).any(axis=0)
+        return min([*np.flatnonzero(differs), *(f.column for f in self.fitted), *self.fixed.shape])
 
     def matrix(self, theta: Theta) -> Array:
         matrix = self.fixed.copy()

@@ -11,8 +11,9 @@ from pcireg.data.columns import Array
 from pcireg.errors import listed
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.layout import Basis
-from pcireg.models.two_stage.responses import Regressors, Response, base_columns
-from pcireg.moments.block import Block, RowSlope, Sums, Theta, scaled_rows
+from pcireg.models.two_stage.responses import KnownProducts, Regressors, Response, base_columns
+from pcireg.moments.block import Block, RowSlope, Sums, Theta, cross, scaled_rows
+from pcireg.moments.links import inverse_link
 
 
 class Stage(Block):
@@ -65,6 +66,7 @@ class GLMStage(Stage):
     """The score of a GLM, or of baseline-category logits, given some categorical responses."""
 
     dispersion: Dispersion | None = None
+    known: KnownProducts | None = None
 
     def __init__(
         self,
@@ -99,8 +101,8 @@ class GLMStage(Stage):
         mean = self.on_base(theta) @ base
         if response.offset or response.exposure:
             mean += response.known(chunk)
-        if response.link == "log":
-            mean = np.exp(mean)
+        if response.link == "log" or (response.link == "logit" and len(mean) == 1):
+            mean = inverse_link(response.link, mean)
         elif response.link == "logit":
             largest = np.maximum(mean.max(axis=0), 0.0)
             odds = np.exp(mean - largest)
@@ -113,22 +115,35 @@ class GLMStage(Stage):
 
     def moments(self, chunk: Chunk, theta: Theta) -> Array:
         base, values, mean = self.fitted(chunk, theta)
-        columns = self.regressors.matrix(theta).T @ base
-        return (self._residuals(values, mean, theta)[:, None] * columns).reshape(-1, chunk.n).T
+        residuals, matrix = (
+            self._residuals(values, mean, theta)[:, None],
+            self.regressors.matrix(theta),
+        )
+        plain, moments = self.regressors.plain, np.empty((len(mean), matrix.shape[1], chunk.n))
+        np.multiply(residuals, base[:plain], out=moments[:, :plain])
+        np.multiply(residuals, matrix[:, plain:].T @ base, out=moments[:, plain:])
+        return moments.reshape(-1, chunk.n).T
 
     def sums(self, chunk: Chunk, theta: Theta) -> Sums:
         base, values, mean = self.fitted(chunk, theta)
         alpha = self.alpha(theta)
         residuals = self._residuals(values, mean, theta) * chunk.weights
-        information = np.empty((len(mean), len(base)) * 2)
+        information, columns = np.empty((len(mean), len(base)) * 2), base.T
         for i, j in combinations_with_replacement(range(len(mean)), 2):
             slope = chunk.weights * self._slope(values, mean, i, j, theta)
-            information[i, :, j] = information[j, :, i] = (base * slope) @ base.T
+            information[i, :, j] = information[j, :, i] = cross(columns, slope, columns)
         totals, jacobians = self.projected(residuals @ base.T, information, theta)
         if self.dispersion is not None and alpha:
             slope = base @ (residuals * mean / (1 + alpha * mean)).T
             jacobians[self.dispersion.name] = -self.regressors.matrix(theta).T @ slope
         return totals, jacobians
+
+    def known_means(self, theta: Theta) -> Sums | None:
+        if self.known is None:
+            return None
+        gram, base, response = self.known
+        score = base.T @ gram @ (response - base @ self.on_base(theta)[0])
+        return self.projected(score[None], base.T @ gram @ base, theta)
 
     @property
     def has_row_slopes(self) -> bool:

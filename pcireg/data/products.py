@@ -1,0 +1,53 @@
+"""Sums over rows of the products of columns.
+
+On many rows of few columns a BLAS spends most of its time repacking them. Runs of rows by panels of
+columns are small enough for its direct kernels, which are up to three times as quick.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pcireg.data.columns import Array
+
+_RUN, _PANEL, _WIDEST = 1024, 8, 64
+
+
+def _gains(*matrices: Array) -> bool:
+    return all(
+        m.ndim == 2 and len(m) >= 2 * _RUN and 1 < m.shape[1] <= _WIDEST and m.strides[0] == 8
+        for m in matrices
+    )
+
+
+def _in_runs(matrix: Array) -> tuple[Array, Array]:
+    """Views: runs by rows by columns, and the rows left over."""
+    end = len(matrix) - len(matrix) % _RUN
+    return matrix[:end].reshape(-1, _RUN, matrix.shape[1]), matrix[end:]
+
+
+def products_of(left: Array, right: Array) -> Array:
+    """``left.T @ right``."""
+    if not _gains(left, right):
+        return left.T @ right
+    (runs, rest), (others, other_rest) = _in_runs(left), _in_runs(right)
+    total = rest.T @ other_rest
+    for start in range(0, len(total), 2 * _PANEL):
+        panel = slice(start, start + 2 * _PANEL)
+        total[panel] += (runs[..., panel].swapaxes(1, 2) @ others).sum(axis=0)
+    return total
+
+
+def gram_of(matrix: Array, scaled: Array | None = None) -> Array:
+    """``matrix.T @ scaled`` from one triangle, where ``scaled`` has the same rows reweighted."""
+    scaled = matrix if scaled is None else scaled
+    if not _gains(matrix, scaled):
+        return matrix.T @ scaled
+    (runs, rest), (others, other_rest) = _in_runs(matrix), _in_runs(scaled)
+    total = rest.T @ other_rest
+    # NumPy gives a panel times itself to a slower routine, so each has one more column than rows.
+    for start in range(1, len(total), _PANEL):
+        panel = slice(start, stop := start + _PANEL)
+        total[panel, :stop] += (runs[..., panel].swapaxes(1, 2) @ others[..., :stop]).sum(axis=0)
+    total[0, 0] = matrix[:, 0] @ scaled[:, 0]
+    return np.where(np.tri(len(total), dtype=bool), total, total.T)

@@ -1,0 +1,77 @@
+"""Each quicker way to a sum gives what the plain way gives."""
+
+import numpy as np
+import pytest
+
+import pcireg as pci
+from pcireg.data.products import gram_of, products_of
+from pcireg.models.two_stage import base as two_stage
+from pcireg.moments.outcome import OutcomeEquations
+
+F = "y ~ a + x1 + x2 | w | z"
+BINARY = F.replace("y ~", "high ~")
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng, data = np.random.default_rng(0), pci.datasets.cui(2500, seed=0).data
+    high = (data["y"] > 4 * rng.logistic(1, size=2500)) * 1
+    return data.assign(
+        high=high, half=data["x1"] > 0.25, sign=2 * high - 1, weight=rng.uniform(1, 2, 2500)
+    )
+
+
+def assert_same(found, expected):
+    np.testing.assert_allclose([found.params, found.bse], [expected.params, expected.bse], 1e-8)
+
+
+@pytest.mark.parametrize("rows", [100, 2048, 3000])
+@pytest.mark.parametrize("width", [1, 2, 9, 10, 17, 33, 70])
+@pytest.mark.parametrize("order", "CF")
+def test_products_in_runs(rows, width, order):
+    rng = np.random.default_rng(0)
+    matrix = np.array(rng.normal(size=(rows, width + 1)), order=order)
+    left, right = matrix[:, 1:], matrix[:, :-1]
+    scaled = left * rng.normal(size=(rows, 1))
+    np.testing.assert_allclose(products_of(left, right), left.T @ right, atol=1e-10)
+    np.testing.assert_allclose(gram_of(left), left.T @ left, atol=1e-10)
+    np.testing.assert_allclose(gram_of(left, scaled), left.T @ scaled, atol=1e-10)
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "jackknife"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda d: pci.doubly_robust(F, d, weights="weight"),
+        lambda d: pci.doubly_robust(
+            BINARY, d, link="logit", treatment_formula="high ~ a + x1 | w | z"
+        ),
+        lambda d: pci.outcome_bridge(BINARY.replace("~ a", "~ C(a, Treatment(1))"), d, link="log"),
+        lambda d: pci.outcome_bridge(BINARY, d.assign(a=5 - 3 * d["a"]), link="logit"),
+    ],
+)
+def test_both_arms_from_the_observed_rows(data, model, cov_type, monkeypatch):
+    found = model(data).fit(cov_type)
+    assert found._fit_with_rows("this").solution.solved["h"].block.step is not None
+    by_group = found.effect(by="half").summary_frame()
+    monkeypatch.setattr(OutcomeEquations, "in_both_arms", lambda *args: None)
+    expected = model(data).fit(cov_type)
+    assert_same(found, expected)
+    np.testing.assert_allclose(by_group, expected.effect(by="half").summary_frame(), 1e-7, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family"),
+    [
+        ("y", "gaussian"),
+        ("high", "binomial"),
+        ("C(high, Treatment(1))", "binomial"),
+        ("C(sign)", "binomial"),
+    ],
+)
+def test_a_first_stage_from_the_known_products(data, outcome, family, monkeypatch):
+    rows = data.assign(w=50 * data["w"] + 1000)
+    model = pci.glm2s(F.replace("y", outcome), rows, family=family, weights="weight")
+    found = model.fit()
+    monkeypatch.setattr(two_stage, "known_products", lambda *args: None)
+    assert_same(found, model.fit())
