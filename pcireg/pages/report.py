@@ -22,6 +22,11 @@ from pcireg.results.record import Record
 from pcireg.style import Labels, Style, read_style
 from pcireg.tables import Panel, probability
 
+_LEAVE_OUT = ("jackknife", "HC3")
+_SANDWICH_BESIDE = (
+    "The regressions have sandwich errors, which may be too short where the fit needed to leave "
+    "units out. To report them, fit unconfounded with the same cov_type."
+)
 _MOST_PLOTTED = 40
 
 
@@ -112,6 +117,8 @@ def _write(
     is_single = len(analyses) == 1 and not analyses[0].label
     facts = [checks.details(analyses[0], style)] if is_single else []
     tables = [checks.further_estimates(analysis, style, alpha) for analysis in analyses]
+    if is_single and len(comparison._entries) > 1 and analyses[0].results.cov_type in _LEAVE_OUT:
+        tables.insert(0, markup.small_print([_SANDWICH_BESIDE]))
     parts = [
         markup.section("Question", words.question(analyses, style, confounder), *facts),
         markup.section("Estimate" if is_single else "Estimates", _estimates(comparison), *tables),

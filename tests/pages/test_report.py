@@ -89,6 +89,11 @@ def test_the_estimate_stands_beside_regression(read, no_plots, method):
         assert f"on the {name} ATE {peer.params['a']:.3f} {peer.bse['a']:.3f}" in words
 
 
+def test_regressions_beside_a_jackknife_say_that_they_are_not_one(data, res, read, no_plots):
+    assert "regressions have sandwich errors" in read(pci.ols2s(F, data).fit("jackknife"))
+    assert "regressions have sandwich errors" not in read(res)
+
+
 def test_every_warning_is_kept(data, read, no_plots, tmp_path):
     awkward = data.assign(z=np.sin(data.index), twice=2 * data["x"])
     with pytest.warns(pci.PCIWarning) as caught:
