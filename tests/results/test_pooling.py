@@ -145,6 +145,8 @@ def test_many_outcomes_keep_their_adjustment(tmp_path):
     pooled.save(tmp_path / "many.json")
     loaded = pci.load(tmp_path / "many.json")
     assert isinstance(loaded, pci.PooledResults) and str(loaded.summary()) == str(pooled.summary())
+    frozen = pci.load(DATA / "saved-v1-pooled" / "pooled_many_outcomes.json")
+    pd.testing.assert_frame_equal(frozen.summary_frame(), pooled.summary_frame())
 
 
 def test_effects_on_different_outcomes_are_not_pooled():
