@@ -1,5 +1,9 @@
-"""A Parquet data set several times the size of the workers' memory, on a local Dask cluster."""
+"""A Parquet data set several times the size of the workers' memory, on a local Dask cluster.
 
+``python -m benchmarks.cluster --files 40 --only ols2s doubly_robust`` prints a part of the table.
+"""
+
+import argparse
 import tempfile
 import time
 from pathlib import Path
@@ -19,9 +23,9 @@ from pcireg.data.distributed import DaskSource
 FILES, ROWS, WORKERS, LIMIT = 200, 100_000, 2, 700e6
 
 
-def write(folder):
+def write(folder, files):
     size = 0
-    for i in range(FILES):
+    for i in range(files):
         data, _, formula = synthetic(ROWS, 20, seed=i)
         # Without the added noise the bridge would be a step, and a logit would have no root.
         high = data["y"] > np.random.default_rng([i, 1]).logistic(1, size=ROWS)
@@ -53,7 +57,7 @@ def bare_read(frame):
     return time.perf_counter() - start
 
 
-def run():
+def run(files=FILES, only=None):
     rows = []
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
@@ -61,10 +65,11 @@ def run():
         LocalCluster(n_workers=WORKERS, memory_limit=LIMIT, **options) as cluster,
         Client(cluster),
     ):
-        formula, size = write(folder)
+        formula, size = write(folder, files)
         frame = dd.read_parquet(folder)
         reading = min(bare_read(frame) for _ in range(2))
-        for name, job in jobs(formula, frame).items():
+        known = jobs(formula, frame)
+        for name, job in ((name, known[name]) for name in only or known):
             with mock.patch.object(
                 DaskSource, "total", autospec=True, side_effect=DaskSource.total
             ) as passes:
@@ -97,3 +102,10 @@ def run():
             "over a bare read",
         ],
     )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.cluster", description=__doc__)
+    parser.add_argument("--files", type=int, default=FILES)
+    parser.add_argument("--only", nargs="+", choices=list(jobs("", None)))
+    print(run(**vars(parser.parse_args())).to_string(index=False))

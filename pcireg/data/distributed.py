@@ -14,6 +14,7 @@ import numpy as np
 from pcireg.data.columns import Array, Labels
 from pcireg.data.frames import Frame, names_in, no_such_column
 from pcireg.data.partition import OnSample, Partition, Reader, add
+from pcireg.data.scratch import reusing_memory
 from pcireg.errors import DataError
 
 _FAN_IN, _SAMPLED_PARTITIONS = 8, 4
@@ -24,7 +25,7 @@ Step = Callable[[Partition], Partition]
 
 def _fingerprint(partition: Partition) -> Array:
     """The count of rows, then each column's sum and sum of squares, which add over partitions."""
-    sums = [(len(partition), 0.0)]
+    sums: list[tuple[Any, Any]] = [(len(partition), 0.0)]
     for column in (*partition.columns.values(), *partition.extras.values()):
         if isinstance(column, Labels):
             levels = column.levels if len(column.levels) <= _MOST_HASHED else ()
@@ -33,16 +34,17 @@ def _fingerprint(partition: Partition) -> Array:
         else:
             values = column.ravel().astype(float, copy=False)
         with np.errstate(over="ignore"):
-            sums.append((np.einsum("i->", values), np.einsum("i,i->", values, values)))
+            sums.append((np.einsum("i->", values), values @ values))
     return np.array(sums)
 
 
 def _visit(reader: Reader, steps: tuple[Step, ...], function: Any, table: Any) -> Any:
-    partition = reader.read(Frame(table))
+    partition = reader.read(Frame(table, is_passing=True))
     fingerprint = _fingerprint(partition)
     for step in steps:
         partition = step(partition)
-    return function(partition), fingerprint
+    with reusing_memory():
+        return function(partition), fingerprint
 
 
 def _finished(finish: Any, seen: Array | None, total: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -94,7 +96,8 @@ class DaskSource:
                 )
             if name not in self.frame.columns:
                 raise DataError(no_such_column(name, self.frame.columns))
-        return list(dict.fromkeys(names))
+        # In the frame's own order, or Dask would copy every partition to rearrange it.
+        return [name for name in dict.fromkeys(self.frame.columns) if name in names]
 
     def total(self, function: Callable[[Partition], Any], finish: Any = None) -> Any:
         visit = dask.delayed(partial(_visit, self.reader, self.steps, function), name="pcireg-sum")

@@ -87,9 +87,12 @@ def _holds_numbers(column: pd.Series) -> bool:
 
 
 class Frame:
-    """A table in memory, read one column at a time and never written to."""
+    """A table in memory, read one column at a time and never written to.
 
-    def __init__(self, data: Any) -> None:
+    ``is_passing`` says that nobody can edit it while it is in use, so that no column is copied.
+    """
+
+    def __init__(self, data: Any, is_passing: bool = False) -> None:
         library = library_of(data)
         if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
             data = _from_columns(data) if isinstance(data, Mapping) else pd.DataFrame(data)
@@ -110,7 +113,7 @@ class Frame:
                 "data must be a pandas or polars DataFrame, an Arrow table or a dict of columns; "
                 f"got {type(data).__name__}."
             )
-        self._known = set(self.names)
+        self._known, self._is_passing = set(self.names), is_passing
         self._kept: dict[str, pd.Series] = {}
         self._numbers: dict[str, Array] = {}
 
@@ -132,7 +135,7 @@ class Frame:
     def numbers(self, name: str) -> Array | None:
         """`get` as a bare array, which is quicker; None unless it holds NumPy's own numbers."""
         if name not in self._numbers:
-            if name in self._kept or len(self) > _ALWAYS_COPY_ROWS:
+            if name in self._kept or self._is_passing or len(self) > _ALWAYS_COPY_ROWS:
                 column = self.get(name)
                 return column.to_numpy() if _holds_numbers(column) else None
             if not _holds_numbers(column := self._fetch(name)):
@@ -144,7 +147,7 @@ class Frame:
 
     def _shielded(self, column: pd.Series) -> pd.Series:
         # Copy-on-write shields a view from every edit made through pandas.
-        is_shielded = _COPY_ON_WRITE and len(column) > _ALWAYS_COPY_ROWS
+        is_shielded = self._is_passing or (_COPY_ON_WRITE and len(column) > _ALWAYS_COPY_ROWS)
         return column.copy() if isinstance(self._data, pd.DataFrame) and not is_shielded else column
 
     def _fetch(self, name: str) -> pd.Series:

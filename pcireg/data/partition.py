@@ -105,6 +105,7 @@ class Reader:
     def read(self, frame: Frame) -> Partition:
         keep = None if self.subset is None else frame.selection(self.subset)
         gaps: dict[str, Array] = {}
+        finite: set[int] = set()
 
         def take(role: str, source: Any) -> Column:
             name = source if isinstance(source, str) else role
@@ -112,6 +113,9 @@ class Reader:
                 values: Column = source.astype(float)
                 missing = np.isnan(source.astype(float)).any(axis=1)
             elif isinstance(source, str) and (plain := frame.numbers(source)) is not None:
+                if plain.dtype == np.float64 and all_finite(plain):
+                    finite.add(id(plain))
+                    return plain
                 values, missing = read_numbers(plain)
             else:
                 values, missing = read_column(frame.resolve(source, role), name)  # type: ignore[assignment]
@@ -137,10 +141,12 @@ class Reader:
         if "weights" in extras and not np.all(extras["weights"]):
             keep = drop(extras["weights"] == 0, "zero weight")
         kept = None if keep is None or keep.all() else np.flatnonzero(keep)
+        unchecked = [name for name, c in (columns | extras).items() if id(c) not in finite]
         if kept is not None:
             columns = {name: column[kept] for name, column in columns.items()}
             extras = {role: column[kept] for role, column in extras.items()}
-        _check_values({**columns, **extras}, extras.get("weights"))
+        both = columns | extras
+        _check_values({name: both[name] for name in unchecked}, extras.get("weights"))
         counts = Counter({name: int(rows.sum()) for name, rows in gaps.items()})
         return Partition(frame, kept, columns, extras, +dropped, +counts)
 

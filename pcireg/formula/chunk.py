@@ -11,6 +11,7 @@ import numpy as np
 
 from pcireg.data.columns import Array, Column, Labels
 from pcireg.data.partition import Partition, add
+from pcireg.data.scratch import scratch, stacked
 from pcireg.formula.layout import USER_ORDER, Layout
 from pcireg.formula.treatment import Level
 
@@ -98,7 +99,7 @@ class Chunk:
     def coded(self, spare: int = 0) -> Array:
         """A fresh array of every coded column, in rows, with ``spare`` empty rows below."""
         coding = self.layout.coding
-        out = np.empty((len(coding.names) + spare, self.n))
+        out = scratch(len(coding.names) + spare, self.n)
         coding.fill(self.factors, out)
         return out
 
@@ -117,7 +118,8 @@ class Chunk:
 
     def _from_observed(self) -> Array:
         """The matrix at the observed treatment, with only the terms that change built again."""
-        layout, columns = self.layout, np.array(self._observed, order="F").T
+        assert self._observed is not None
+        layout, columns = self.layout, stacked([self._observed.T])
         changing = set(layout.treatment.factors)
         products = [p for p in layout.coding.products if not changing.isdisjoint(p.term)]
         layout.coding.fill(self.factors, columns, products)
@@ -130,7 +132,7 @@ class Chunk:
         """A part's columns in the user's units, in the order of ``Layout.basis(part).names``."""
         coding, positions = self.layout.coding, self.layout.positions(part)
         if self._coded is None:
-            self._coded = np.empty((len(coding.names), self.n))
+            self._coded = scratch(len(coding.names), self.n)
         for piece in set(USER_ORDER[part]) - self._coded_parts:
             span = coding.parts[piece]
             own = [p for p in coding.products if span.start <= p.start < span.stop]

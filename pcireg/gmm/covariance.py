@@ -18,6 +18,7 @@ from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design
 from pcireg.gmm.survey import Replicates, Strata, read_survey
 from pcireg.gmm.two_way import TwoWay, as_ways, read_two_way, repaired
+from pcireg.moments.block import scaled_rows
 
 _KEYWORDS = {
     "HC0": (),
@@ -217,7 +218,7 @@ class CovType:
             gaps = (self.plan.weights[chunk.rows].T - chunk.weights) @ values
             return gaps, powers_of(values * chunk.weights[:, None], watched)
         if chunk.is_weighted:
-            values = values * chunk.weights[:, None]
+            values = scaled_rows(values, chunk.weights)
         if self.name == "cluster":
             return ClusterSums((sum_by_key(cluster_keys(chunk, by_code), values),))
         products = _LaggedSums.of(values, self.maxlags) if self.name == "HAC" else gram_of(values)

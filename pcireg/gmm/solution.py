@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from pcireg.data.columns import Array
+from pcireg.data.scratch import stacked
 from pcireg.errors import PCIError
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design
@@ -49,7 +50,7 @@ def _stacked(
     blocks: Sequence[Block], theta: Theta, projection: Array | None, chunk: Chunk
 ) -> Array:
     parts = [block.moments(chunk, theta) for block in blocks]
-    values = parts[0] if len(parts) == 1 else np.vstack([part.T for part in parts]).T
+    values = parts[0] if len(parts) == 1 else stacked([part.T for part in parts]).T
     return values if projection is None else values @ projection.T
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pcireg.data.columns import Array
 from pcireg.data.products import gram_of, products_of
+from pcireg.data.scratch import scratch
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design
 from pcireg.formula.layout import Basis
@@ -126,7 +127,9 @@ def cross(left: Array, factor: Array, right: Array) -> Array:
 
 
 def scaled_rows(columns: Array, factor: Array | float) -> Array:
-    return (columns.T * factor).T
+    is_plain = columns.ndim == 2 and np.shape(factor) == columns.shape[:1]
+    out = scratch(*columns.T.shape) if is_plain and columns.flags.f_contiguous else None
+    return np.multiply(columns.T, factor, out=out).T
 
 
 def largest_gaps(instruments: Basis, gram: Array, means: Array) -> Sequence[tuple[str, float]]:

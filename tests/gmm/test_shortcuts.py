@@ -5,6 +5,7 @@ import pytest
 
 import pcireg as pci
 from pcireg.data.products import gram_of, products_of
+from pcireg.data.scratch import reusing_memory, scratch
 from pcireg.models.two_stage import base as two_stage
 from pcireg.moments.outcome import OutcomeEquations
 
@@ -75,3 +76,27 @@ def test_a_first_stage_from_the_known_products(data, outcome, family, monkeypatc
     found = model.fit()
     monkeypatch.setattr(two_stage, "known_products", lambda *args: None)
     assert_same(found, model.fit())
+
+
+def test_memory_is_reused_only_once_no_view_is_left():
+    with reusing_memory():
+        first = scratch(4, 8192)
+        place, view = first.ctypes.data, first.T[:5, 1:]
+        del first
+        second = scratch(4, 8192)
+        assert not np.shares_memory(second, view)
+        del view
+        assert scratch(3, 8192).ctypes.data == place
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda d: pci.doubly_robust("y ~ a * x1 + x2 | w | z", d, weights="weight"),
+        lambda d: pci.glm2s(BINARY, d, family="binomial", weights="weight"),
+    ],
+)
+def test_partitions_of_several_chunks(data, model):
+    rows = data.sample(40_000, replace=True, random_state=0, ignore_index=True)
+    frame = pytest.importorskip("dask.dataframe").from_pandas(rows, 2)
+    assert_same(model(frame).fit("HAC", {"maxlags": 2}), model(rows).fit("HAC", {"maxlags": 2}))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcireg.data.columns import Array
+from pcireg.data.scratch import stacked
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design
 from pcireg.formula.layout import Basis
@@ -68,7 +69,7 @@ class Response:
 
 def base_columns(chunk: Chunk, given: Sequence[Response]) -> Array:
     """Columns by rows: part 1, Z, and the indicators of the responses conditioned on."""
-    return np.vstack([chunk.k.T, *(r.values(chunk) for r in given)]) if given else chunk.k.T
+    return stacked([chunk.k.T, *(r.values(chunk) for r in given)]) if given else chunk.k.T
 
 
 class KnownProducts(NamedTuple):

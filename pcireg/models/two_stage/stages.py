@@ -8,6 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from pcireg.data.columns import Array
+from pcireg.data.scratch import scratch
 from pcireg.errors import listed
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.layout import Basis
@@ -119,7 +120,7 @@ class GLMStage(Stage):
             self._residuals(values, mean, theta)[:, None],
             self.regressors.matrix(theta),
         )
-        plain, moments = self.regressors.plain, np.empty((len(mean), matrix.shape[1], chunk.n))
+        plain, moments = self.regressors.plain, scratch(len(mean), matrix.shape[1], chunk.n)
         np.multiply(residuals, base[:plain], out=moments[:, :plain])
         np.multiply(residuals, matrix[:, plain:].T @ base, out=moments[:, plain:])
         return moments.reshape(-1, chunk.n).T
