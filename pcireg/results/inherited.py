@@ -106,9 +106,12 @@ class Inherited(_Statsmodels):
         df_constraints: int | None = None,
         scalar: bool | None = True,
     ) -> ContrastResults:
-        """Test linear hypotheses jointly, as in statsmodels."""
+        """Test linear hypotheses jointly, as in statsmodels. Warns if clusters are too few."""
         with self._explained(r_matrix):
-            return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+            test = super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+        if cov_p is None and invcov is None:
+            self._record.check_joint_test(int(getattr(test, "df_num", test.df_denom)))
+        return test
 
     def f_test(
         self, r_matrix: ArrayLike, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
