@@ -38,16 +38,15 @@ def products_of(left: Array, right: Array) -> Array:
     return total
 
 
-def gram_of(matrix: Array, scaled: Array | None = None) -> Array:
-    """``matrix.T @ scaled`` from one triangle, where ``scaled`` has the same rows reweighted."""
-    scaled = matrix if scaled is None else scaled
-    if not _gains(matrix, scaled):
-        return matrix.T @ scaled
-    (runs, rest), (others, other_rest) = _in_runs(matrix), _in_runs(scaled)
-    total = rest.T @ other_rest
-    # NumPy gives a panel times itself to a slower routine, so each has one more column than rows.
+def gram_of(matrix: Array) -> Array:
+    """``matrix.T @ matrix``, from one triangle."""
+    if not _gains(matrix):
+        return matrix.T @ matrix
+    runs, rest = _in_runs(matrix)
+    total = rest.T @ rest
+    # NumPy gives a panel times itself to a slower routine, so each takes the columns before it too.
     for start in range(1, len(total), _PANEL):
         panel = slice(start, stop := start + _PANEL)
-        total[panel, :stop] += (runs[..., panel].swapaxes(1, 2) @ others[..., :stop]).sum(axis=0)
-    total[0, 0] = matrix[:, 0] @ scaled[:, 0]
+        total[panel, :stop] += (runs[..., panel].swapaxes(1, 2) @ runs[..., :stop]).sum(axis=0)
+    total[0, 0] = matrix[:, 0] @ matrix[:, 0]
     return np.where(np.tri(len(total), dtype=bool), total, total.T)

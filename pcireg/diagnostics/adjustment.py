@@ -141,8 +141,10 @@ def against_adjustment(setting: Setting, fit: Fit) -> Table:
     sets = {COVARIATES: design.layout.parts["x"], EVERYTHING: all_columns(setting)}
     adjusted = [Adjusted.of(design, columns, *targets) for columns in sets.values()]
     proximal = fit.solution.row_values(user_influence([effect]))
-    covariance, _ = setting.covariance(partial(_influences, proximal, adjusted), fit.k_explicit)
-    se, difference_se = np.sqrt(covariance.diagonal()).reshape(2, -1)
+    influences = partial(_influences, proximal, adjusted)
+    spread, clusters = setting.cov_type.long_run_variances(setting.design, influences)
+    variances = spread * setting.factor(fit.k_explicit, clusters) / design.n
+    se, difference_se = np.sqrt(variances).reshape(2, -1)
     estimates = np.concatenate([a.estimates for a in adjusted])
     differences = np.tile(effect.params, len(sets)) - estimates
     index = pd.Index(list(sets), name="adjusted for")

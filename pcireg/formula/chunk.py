@@ -226,4 +226,9 @@ def on_chunks(
     layouts: Sequence[Layout],
     partitions: Sequence[Partition],
 ) -> Any:
-    return function([chunk for partition in partitions for chunk in chunks(partition, layouts)])
+    every = [chunk for partition in partitions for chunk in chunks(partition, layouts)]
+    ones = np.ones(_CHUNK_ROWS)
+    for chunk in every:
+        if not chunk.is_weighted:  # as all are held at once
+            chunk.weights = ones[: chunk.n]
+    return function(every)

@@ -162,6 +162,12 @@ def _finish_both(plan: Plan | None, watched: Array | None, total: tuple[Any, Tal
     return _finish(plan, watched, total[0])._replace(tallies=total[1])
 
 
+def _squares(function: Callable[[Chunk], Array], chunk: Chunk) -> Array:
+    values = function(chunk)
+    values = scaled_rows(values, chunk.weights) if chunk.is_weighted else values
+    return np.einsum("ij,ij->j", values, values)
+
+
 def _cell_sizes(plan: Plan | None, total: ClusterSums) -> Array:
     keys, sums = total.merged()
     if not isinstance(plan, TwoWay):
@@ -232,6 +238,15 @@ class CovType:
         One pass, not centred, with no small-sample factor. "nonrobust" is treated as HC0.
         """
         return self.watching(design, function, None)[:2]
+
+    def long_run_variances(
+        self, design: Design, function: Callable[[Chunk], Array]
+    ) -> tuple[Array, int | None]:
+        """The diagonal of `long_run`, for which independent rows need no other products."""
+        if self.plan is None and self.name not in ("cluster", "HAC"):
+            return design.total(partial(_squares, function)) / design.n, None
+        matrix, clusters = self.long_run(design, function)
+        return matrix.diagonal(), clusters
 
     def watching(
         self,

@@ -122,8 +122,9 @@ class Block:
 
 def cross(left: Array, factor: Array, right: Array) -> Array:
     """The sum over rows of ``factor * outer(left, right)``."""
-    scaled = scaled_rows(left, factor)
-    return gram_of(scaled, right) if left is right else products_of(scaled, right)
+    if left is right and np.all(factor >= 0):  # then one triangle will do, however wide
+        return gram_of(scaled_rows(left, np.sqrt(factor)))
+    return products_of(scaled_rows(left, factor), right)
 
 
 def scaled_rows(columns: Array, factor: Array | float) -> Array:

@@ -32,18 +32,21 @@ _NOT_FINITE = "$float"
 """JSON has no NaN or infinity, so they are written as {"$float": "nan"}."""
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, whole: type[int | float] = int) -> Any:
+    """As JSON holds it, with integers of the type ``whole``."""
     if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
         return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _plain(item, whole) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(item, whole) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return {_NOT_FINITE: str(value)}
-    return value if value is None or isinstance(value, str | int | float) else str(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        return whole(str(int(value)))  # from text, a float overflows to inf and raises nothing
+    return value if value is None or isinstance(value, str | bool | float) else str(value)
 
 
 def _restored(stored: dict[str, Any]) -> Any:
@@ -52,7 +55,7 @@ def _restored(stored: dict[str, Any]) -> Any:
 
 def checksum(stored: dict[str, Any]) -> str:
     """Of the values, so that a tool may lay the file out anew or write 1.0 as 1."""
-    values = json.loads(json.dumps(_plain([stored[key] for key in _CONTENT])), parse_int=float)
+    values = _plain([stored[key] for key in _CONTENT], float)
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 

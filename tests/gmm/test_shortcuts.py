@@ -7,6 +7,7 @@ import pcireg as pci
 from pcireg.data.products import gram_of, products_of
 from pcireg.data.scratch import reusing_memory, scratch
 from pcireg.models.two_stage import base as two_stage
+from pcireg.moments.block import cross
 from pcireg.moments.outcome import OutcomeEquations
 
 F = "y ~ a + x1 + x2 | w | z"
@@ -33,10 +34,10 @@ def test_products_in_runs(rows, width, order):
     rng = np.random.default_rng(0)
     matrix = np.array(rng.normal(size=(rows, width + 1)), order=order)
     left, right = matrix[:, 1:], matrix[:, :-1]
-    scaled = left * rng.normal(size=(rows, 1))
     np.testing.assert_allclose(products_of(left, right), left.T @ right, atol=1e-10)
     np.testing.assert_allclose(gram_of(left), left.T @ left, atol=1e-10)
-    np.testing.assert_allclose(gram_of(left, scaled), left.T @ scaled, atol=1e-10)
+    for factor in (rng.normal(size=rows), rng.uniform(size=rows)):
+        np.testing.assert_allclose(cross(left, factor, left), left.T * factor @ left, atol=1e-10)
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "jackknife"])
