@@ -8,12 +8,14 @@ squares needs only running sums of products of s and u, which change once for ea
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from pcireg.data.columns import Array
 from pcireg.formula.chunk import Chunk
+from pcireg.gmm.covariance import sum_by_key
 from pcireg.gmm.fit import Fit
 from pcireg.gmm.jackknife import moves_by_row
 from pcireg.models.survival.censoring import Censoring
@@ -22,7 +24,21 @@ from pcireg.models.two_stage.additive_hazards import from_the_end
 from pcireg.moments.block import cross, scaled_rows
 
 _WIDEST_EXPONENT, _ROUNDING = 60.0, 1e-6
+_ROWS_AT_ONCE = 4096
 _SUMS_OF_SQUARES = ("HC0", "HC1", "HC3", "cluster", "jackknife")
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """Some columns of s and of c. The factors stand apart, so that the arrays can be shared."""
+
+    s: Array
+    by_row: Array
+    c: Array
+    sign: float = 1.0
+
+    def at(self, time: int) -> Array:
+        return self.s @ self.c[time] * self.by_row * self.sign
 
 
 @dataclass(frozen=True)
@@ -31,39 +47,71 @@ class _Terms:
 
     exits: Array
     """At how many of the times each row is known to be alive."""
-    s: Array
-    c: Array
+    pieces: list[_Piece]
     u: Array
     d: Array
 
     def scaled(self, by_row: Array) -> _Terms:
-        return replace(self, s=scaled_rows(self.s, by_row), u=scaled_rows(self.u, by_row))
+        pieces = [replace(piece, by_row=piece.by_row * by_row) for piece in self.pieces]
+        return replace(self, pieces=pieces, u=scaled_rows(self.u, by_row))
 
     def less(self, other: _Terms) -> _Terms:
         """For two arms, so that no row is alive in both."""
-        parts = (self.s, other.s), (self.c, -other.c), (self.u, other.u), (self.d, -other.d)
-        return _Terms(self.exits + other.exits, *map(np.hstack, parts))
+        pieces = [*self.pieces, *(replace(piece, sign=-piece.sign) for piece in other.pieces)]
+        u, d = np.hstack([self.u, other.u]), np.hstack([self.d, -other.d])
+        return _Terms(self.exits + other.exits, pieces, u, d)
 
     def squares(self, units: Array) -> Array:
         """At each time, the sum of squares of the units' totals."""
+        order = np.lexsort((-self.exits, units))  # in a unit, each row after those that outlive it
+        firsts = np.searchsorted(units[order], units[order])
+        total = self._of_s(units, np.split(order, np.unique(firsts[::_ROWS_AT_ONCE])[1:]))
+        rounding = _ROUNDING * total
+        total += 2 * self._across(units) + self._of_u(order, firsts)
+        for t in np.flatnonzero(total < rounding).tolist():  # the parts cancel before any event
+            rows = sum(piece.at(t) for piece in self.pieces) + self.u @ self.d[t] * (self.exits > t)
+            total[t] = np.sum(np.bincount(units, rows) ** 2)
+        return total
+
+    def _of_s(self, units: Array, runs: list[Array]) -> Array:
+        """The squares of the first part. Each of the runs of rows holds whole units."""
+        products: Any = 0.0
+        for rows in runs:
+            s = np.hstack([p.s[rows] * (p.sign * p.by_row[rows, None]) for p in self.pieces])
+            totals = sum_by_key(units[rows], s)[1]
+            products = products + totals.T @ totals
+        total = np.empty(len(self.d))
+        for start in range(0, len(total), _ROWS_AT_ONCE):
+            times = slice(start, start + _ROWS_AT_ONCE)
+            c = np.hstack([piece.c[times] for piece in self.pieces])
+            total[times] = np.einsum("tf,tf->t", c @ products, c)
+        return total
+
+    def _across(self, units: Array) -> Array:
+        """The products of the two parts."""
         from scipy.sparse import csr_array
 
-        n, count, c, d = len(units), len(self.c), self.c, self.d
-        s = csr_array((np.ones(n), (units, np.arange(n)))) @ self.s
-        total = np.einsum("tf,tf->t", c @ (s.T @ s), c)
-        rounding = _ROUNDING * total
-        order = np.lexsort((-self.exits, units))  # in a unit, each row after those that outlive it
-        units, exits, u = units[order], self.exits[order], self.u[order]
-        others = np.cumsum(u, axis=0) - u
-        others -= others[np.searchsorted(units, units)]
-        for j, column in enumerate(u.T):
-            by_exit = csr_array((column, (exits, units)), shape=(count + 1, len(s))) @ s
-            total += 2 * d[:, j] * np.einsum("tf,ft->t", c, from_the_end(by_exit.T)[:, 1:])
-            for k in range(u.shape[1]):
-                added = column * (2 * others[:, k] + u[:, k])
-                total += d[:, j] * d[:, k] * _while_alive(exits, added, count)
-        for t in np.flatnonzero(total < rounding):  # before the first event the parts cancel
-            total[t] = np.sum((s @ c[t] + np.bincount(units, u @ d[t] * (exits > t))) ** 2)
+        total, shape = np.zeros(len(self.d)), (len(self.d) + 1, units.max() + 1)
+        by_exit = [
+            csr_array((u[u != 0], (self.exits[u != 0], units[u != 0])), shape) for u in self.u.T
+        ]
+        for piece in self.pieces:
+            for s, c in zip(piece.s.T, piece.c.T, strict=True):
+                totals = np.bincount(units, s * piece.by_row)
+                alive = sum(
+                    d * from_the_end(u @ totals)[1:] for d, u in zip(self.d.T, by_exit, strict=True)
+                )
+                total += piece.sign * c * alive
+        return total
+
+    def _of_u(self, order: Array, firsts: Array) -> Array:
+        """The squares of the second part. ``firsts`` are where the sorted rows' units begin."""
+        exits, u, d, total = self.exits[order], self.u[order], self.d, np.zeros(len(self.d))
+        for k, column in enumerate(u.T):
+            others = np.cumsum(column) - column
+            partners = 2 * (others - others[firsts]) + column
+            for j in range(u.shape[1]):
+                total += d[:, j] * d[:, k] * _while_alive(exits, u[:, j] * partners, len(d))
         return total
 
 
@@ -128,18 +176,22 @@ class _Curve:
         arm, q, count = self.arm, self.q, self.q_slopes.shape[1]
         if moves is not None:
             q = q + np.einsum("np,np->n", self.q_slopes, moves[:, :count])
-        smooth = scaled_rows(self.h, 1 - q)
+        smooth, rest = self.h, 1 - q
         if moves is not None and self.bridge is not None:
             own = moves[:, count:]
             linear = self.design.by_row(lambda c: (c.at(self.level).h * own[c.rows, :-1]).sum(1))
-            change = np.outer(linear, self.shares) + np.outer(own[:, -1], self.shares**2)
-            smooth -= scaled_rows(self.h * change, 1 - self.q)
+            change = np.column_stack([rest, scaled_rows(np.c_[linear, own[:, -1]], self.q - 1)])
+            smooth, rest = change @ self.shares ** np.arange(3)[:, None], np.ones(len(q))
+            smooth *= self.h
         final, seen = arm.leverage(slice(0, len(q)), np.array([np.inf]))[0], self.seen
-        s = scaled_rows(np.column_stack([smooth, np.ones(len(q)), final]), arm.weights)
+        plain = np.column_stack([np.ones(len(q)), final])
         terms = _Terms(
             self.exits,
-            np.hstack([s, through]),
-            np.column_stack([self.basis, -self.values, seen, self.slopes / len(q)]),
+            [
+                _Piece(smooth, rest * arm.weights, self.basis),
+                _Piece(plain, arm.weights, np.column_stack([-self.values, seen])),
+                _Piece(through, np.full(len(q), 1 / len(q)), self.slopes),
+            ],
             scaled_rows(np.column_stack([q, arm.members, final]), arm.weights),
             np.column_stack([self.inverse, -seen * arm.expected[self.earlier], -seen]),
         )
@@ -148,9 +200,8 @@ class _Curve:
     def unseen(self) -> Array:
         """As `SurvivalMeans.unseen_variance`."""
         members, rows = self.arm.members, np.arange(len(self.q))
-        gaps = _Terms(
-            self.exits, self.h, -self.basis, np.ones((len(rows), 1)), self.inverse[:, None]
-        )
+        fitted = _Piece(self.h, np.ones(len(rows)), self.basis, -1.0)
+        gaps = _Terms(self.exits, [fitted], np.ones((len(rows), 1)), self.inverse[:, None])
         plain, weighted = (
             gaps.scaled(self.arm.weights * x).squares(rows) for x in (members, self.q)
         )
