@@ -55,16 +55,23 @@ class Rows:
 
 
 class ByRow:
-    """A function of some of the fit's rows. Its values are kept if they take little room."""
+    """A function of some of the fit's rows. Its values are kept if they take little room.
+
+    Otherwise the last are kept, since a pass asks for those of one chunk several times.
+    """
 
     def __init__(self, function: Callable[[Rows], Array], rows: Rows, width: int) -> None:
         self._function, self._rows = function, rows
         self._kept = function(rows) if len(rows) * width <= _MOST_KEPT else None
+        self._last: tuple[slice, Array] | None = None
 
     def __call__(self, positions: slice) -> Array:
-        return (
-            self._function(self._rows[positions]) if self._kept is None else self._kept[positions]
-        )
+        if self._kept is not None:
+            return self._kept[positions]
+        if (last := self._last) is None or last[0] != positions:
+            self._last = None  # frees the room first
+            self._last = last = positions, self._function(self._rows[positions])
+        return last[1]
 
 
 @dataclass(frozen=True)

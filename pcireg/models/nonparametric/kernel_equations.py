@@ -27,6 +27,10 @@ def as_observed(critic: Nystrom, rows: Rows) -> Array:
     return rows.remembered(critic)
 
 
+def _gram_of(rows: Rows, columns: Array) -> Array:
+    return squared(columns if (rows.weights == 1).all() else columns * rows.weights[:, None] ** 0.5)
+
+
 def _fitted(critic: Nystrom, features: Nystrom, rows: Rows, stages: Sequence[Array]) -> list[Array]:
     """The bridge's features given Z, the treatment and the covariates, by each first stage."""
     observed = features.kernel(rows.groups, (name for name in features.bandwidths if name != "w"))
@@ -51,23 +55,33 @@ class Minimax:
 
     def __init__(self, cells: Cells, goal: Goal | None, critic: Nystrom, penalty: float) -> None:
         self.cells, self.goal, self.critic, self.penalty = cells, goal, critic, penalty
-        self.gram = cells.sums(
-            lambda rows: squared(rows.remembered(critic) * np.sqrt(rows.weights)[:, None])
-        )
+        self._gram: Array | None = None
         self._roots: dict[bool, Array] = {}
 
     @staticmethod
     def _pooled(sums: Array, held_out: bool) -> Array:
         return training(sums) if held_out else sums.sum(axis=1, keepdims=True)
 
-    def critic_sums(self, columns: Callable[[Rows], Array]) -> Array:
-        """The critic's features times the columns and, last, the equation's right-hand side."""
-        sums = self.cells.sums(
-            lambda rows: weighted_cross(rows, rows.remembered(self.critic), columns(rows), rows.y)
-        )
+    def critic_sums(self, features: Nystrom) -> Array:
+        """The critic's features times the bridge's and, last, the equation's right-hand side."""
+
+        def products(rows: Rows) -> Array:
+            given = rows.remembered(self.critic)
+            own = weighted_cross(rows, given, features.plain(rows.groups), rows.y)
+            return own if self._gram is not None else np.hstack([own, _gram_of(rows, given)])
+
+        sums, size = self.cells.sums(products), len(features.mixing)
+        if self._gram is None:  # made in the same pass
+            sums, self._gram = sums[..., : size + 1], sums[..., size + 1 :]
+        sums[..., :-1] = sums[..., :-1] @ features.mixing
         if self.goal is not None:
             sums[..., -1] = self._goal_sums
         return sums
+
+    @property
+    def gram(self) -> Array:
+        assert self._gram is not None, "critic_sums comes first"
+        return self._gram
 
     @cached_property
     def _goal_sums(self) -> Array:
@@ -108,10 +122,10 @@ class Minimax:
         return total
 
     def first_stage_losses(
-        self, columns: Callable[[Rows], Array], scale: float, penalties: Sequence[float]
+        self, targets: Nystrom, scale: float, penalties: Sequence[float]
     ) -> Array:
-        """The critic's held-out error, less a constant, for the columns and right-hand side."""
-        sums, total = self.critic_sums(columns), np.zeros(len(penalties))
+        """The critic's held-out error, less a constant, for the targets and right-hand side."""
+        sums, total = self.critic_sums(targets), np.zeros(len(penalties))
         sums[..., -1] /= scale
         grams, rights = training(self.gram), training(sums)
         for cell in np.ndindex(self.cells.shape):

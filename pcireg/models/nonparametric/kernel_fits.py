@@ -51,7 +51,7 @@ def own_values(cells: Cells, tuned: Tuned, fitted: Array) -> Array:
     """Each row's value of a bridge from the other folds; zero in an arm that has no bridge."""
     values = np.zeros(len(cells.fold))
     for arm, fold, positions, rows in cells.batches:
-        values[positions] = tuned.features(rows) @ fitted[arm, fold]
+        values[positions] = tuned.features.times(rows, fitted[arm, fold])
     return values
 
 
@@ -60,7 +60,7 @@ def cross_fit(block: Linearised, cells: Cells, h: Tuned, q: Tuned) -> CrossFitte
     inputs, outcomes = block.bridge.inputs, outside_folds(cells, h)
     rows, values = inputs.rows, np.zeros((len(inputs.rows), inputs.fitted_arms))
     for _, fold, positions, batch in cells.every_batch:
-        values[positions] = h.features(batch) @ outcomes[:, fold].T
+        values[positions] = h.features.times(batch, outcomes[:, fold].T)
     weights = own_values(cells, q, outside_folds(cells, q))
     own = values[np.arange(len(rows)), np.minimum(rows.arm, inputs.fitted_arms - 1)]
     return CrossFitted(values + inputs.y_center, weights * (rows.y - own), weights, block)

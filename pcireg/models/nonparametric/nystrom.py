@@ -6,28 +6,29 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
 
 from pcireg.data.columns import Array
 from pcireg.models.nonparametric.inputs import Rows
 
 _MEDIAN_ROWS = 500
 _JITTER = 1e-9
+_IN_CACHE = 2**15
+"""The cells of a kernel that are made at a time."""
 TREND_PENALTY = 0.1
 """A tenth of one row's worth: it only settles slopes about which the rows say nothing."""
 
 
 def _distances(left: Array, right: Array) -> Array:
+    """By one product. The root magnifies its rounding near zero, where the kernel is flat."""
     if left.shape[1] == 1:
         gaps = left - right.T
         return np.abs(gaps, out=gaps)
-    if left.shape[1] <= 8:
-        from scipy.spatial.distance import cdist
-
-        return cdist(left, right)
-    from sklearn.metrics.pairwise import euclidean_distances
-
-    return euclidean_distances(left, right)
+    left = np.column_stack([left, np.einsum("ij,ij->i", left, left), np.ones(len(left))])
+    right = np.vstack([-2 * right.T, np.ones(len(right)), np.einsum("ij,ij->i", right, right)])
+    squares = left @ right
+    return np.sqrt(np.abs(squares, out=squares), out=squares)
 
 
 @dataclass(frozen=True)
@@ -71,32 +72,52 @@ class Nystrom:
         self.linear = 1 + sum(landmarks.points[name].shape[1] for name in self.trend)
         identity = np.eye(len(landmarks))
         root = np.linalg.cholesky(self.kernel(landmarks.points, bandwidths) + _JITTER * identity)
-        self._whitening = solve_triangular(root, identity, lower=True, check_finite=False).T
+        self.mixing = np.eye(self.linear + len(landmarks), order="F")
+        """Upper triangular: the features are `plain` times this."""
+        self.mixing[self.linear :, self.linear :] = dtrtri(root, lower=1)[0].T
 
-    def kernel(self, groups: Mapping[str, Array], names: Iterable[str]) -> Array:
+    def kernel(
+        self, groups: Mapping[str, Array], names: Iterable[str], out: Array | None = None
+    ) -> Array:
         """The factors of the kernel for these groups: rows by landmarks."""
-        exponent = product = None
+        pairs = []
         for name in names:
             rate = np.sqrt(3) / (self.bandwidths[name] * self.landmarks.medians[name])
-            distance = _distances(groups[name] * rate, self.landmarks.points[name] * rate)
-            if exponent is None or product is None:
-                exponent, product = -distance, np.add(distance, 1, out=distance)
-            else:  # in place, since these arrays are most of the cost
+            pairs.append((groups[name] * rate, self.landmarks.points[name] * rate))
+        if not pairs:
+            return np.ones((1, len(self.landmarks)))
+        out = np.empty((len(pairs[0][0]), len(self.landmarks))) if out is None else out
+        step = max(_IN_CACHE // out.shape[1], 1)
+        for rows in (slice(start, start + step) for start in range(0, len(out), step)):
+            product, *others = (_distances(values[rows], points) for values, points in pairs)
+            exponent = -product
+            product += 1
+            for distance in others:  # in place, since these arrays are most of the cost
                 exponent -= distance
                 product *= np.add(distance, 1, out=distance)
-        if exponent is None or product is None:
-            return np.ones((1, len(self.landmarks)))
-        return np.multiply(product, np.exp(exponent, out=exponent), out=product)
+            np.multiply(product, np.exp(exponent, out=exponent), out=out[rows])
+        return out
 
-    def assemble(self, groups: Mapping[str, Array], kernel: Array) -> Array:
-        features = np.empty((len(kernel), self.linear + len(self.landmarks)))
-        trend = [groups[name] for name in self.trend]
-        features[:, : self.linear] = np.hstack([np.ones((len(kernel), 1)), *trend])
-        np.matmul(kernel, self._whitening, out=features[:, self.linear :])
-        return features
+    def plain(self, groups: Mapping[str, Array], kernel: Array | None = None) -> Array:
+        """The constant, the trend and the kernel. Mixing a sum of these spares mixing each row."""
+        rows = len(next(iter(groups.values())))
+        columns, trend = np.empty((rows, len(self.mixing))), [groups[name] for name in self.trend]
+        columns[:, : self.linear] = np.hstack([np.ones((rows, 1)), *trend])
+        if kernel is None:
+            self.kernel(groups, self.bandwidths, columns[:, self.linear :])
+        else:
+            columns[:, self.linear :] = kernel
+        return columns
+
+    def assemble(self, groups: Mapping[str, Array], kernel: Array | None = None) -> Array:
+        return dtrmm(1.0, self.mixing, self.plain(groups, kernel).T, trans_a=1, overwrite_b=1).T
 
     def __call__(self, rows: Rows) -> Array:
-        return self.assemble(rows.groups, self.kernel(rows.groups, self.bandwidths))
+        return self.assemble(rows.groups)
+
+    def times(self, rows: Rows, coefficients: Array) -> Array:
+        """The features times some coefficients."""
+        return self.plain(rows.groups) @ (self.mixing @ coefficients)
 
     def penalties(self, penalty: float) -> Array:
         """The ridge on each coefficient."""

@@ -7,8 +7,7 @@ moments ``c - G b``. The methods differ in how they weigh those.
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dtrtri
 
 from pcireg.data.columns import Array
 from pcireg.errors import IdentificationError
@@ -37,7 +36,7 @@ def whitener(gram: Array, ridge: Array) -> Array:
         root = np.linalg.cholesky(gram + np.diag(ridge))
     except np.linalg.LinAlgError:
         raise _singular() from None
-    return solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+    return dtrtri(root, lower=1)[0] if len(root) else root
 
 
 def coefficients(normal: Array, ridge: Array) -> Array:

@@ -26,32 +26,39 @@ class Margin:
 
     def __init__(self, group: str, columns: slice, df: int, rows: Rows) -> None:
         self.group, self.columns = group, columns
-        values = rows.groups[group][:, columns]
+        values = self._values(rows)
         self.knots = np.empty(0)
-        if values.shape[1] == 1 and df > 1:
-            distinct = np.unique(values)
-            shares = np.linspace(_EDGE, 1 - _EDGE, df + 1)
-            self.knots = np.unique(np.quantile(values, shares).round(9))
+        if len(values) == 1 and df > 1:
+            ordered = np.sort(values[0])
+            distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
+            places = np.linspace(_EDGE, 1 - _EDGE, df + 1) * (len(ordered) - 1)
+            self.knots = np.unique(np.interp(places, np.arange(len(ordered)), ordered).round(9))
             if len(distinct) <= df + 1:
                 self.knots = distinct
         plain = self._plain(values)
-        self.center, spread = plain.mean(axis=0), plain.std(axis=0)
+        self.center = plain.mean(axis=1, keepdims=True)
+        products = squared((plain - self.center).T) / len(rows)
+        spread = np.sqrt(products.diagonal())
         spread[spread == 0] = 1.0
-        sizes, axes = np.linalg.eigh(squared((plain - self.center) / spread) / len(plain))
+        sizes, axes = np.linalg.eigh(products / np.outer(spread, spread))
         kept = sizes > _NEGLIGIBLE
-        self.mixing = axes[:, kept] / np.sqrt(sizes[kept]) / spread[:, None]
+        self.mixing = (axes[:, kept] / np.sqrt(sizes[kept]) / spread[:, None]).T
         self.width = int(kept.sum())
+
+    def _values(self, rows: Rows) -> Array:
+        return np.ascontiguousarray(rows.groups[self.group][:, self.columns].T)
 
     def _plain(self, values: Array) -> Array:
         if len(self.knots) < 3:
             return values
-        past = np.maximum(values - self.knots, 0.0)
+        past = np.maximum(values - self.knots[:, None], 0.0)
         cubes = past * past * past
-        slopes = (cubes[:, :-1] - cubes[:, -1:]) / (self.knots[-1] - self.knots[:-1])
-        return np.hstack([values, slopes[:, :-1] - slopes[:, -1:]])
+        slopes = (cubes[:-1] - cubes[-1]) / (self.knots[-1] - self.knots[:-1, None])
+        return np.vstack([values, slopes[:-1] - slopes[-1]])
 
     def __call__(self, rows: Rows) -> Array:
-        return (self._plain(rows.groups[self.group][:, self.columns]) - self.center) @ self.mixing
+        """Functions by rows: with so few functions, the other way round is far slower."""
+        return self.mixing @ (self._plain(self._values(rows)) - self.center)
 
 
 class Margins:
@@ -115,11 +122,8 @@ class Splines:
 
     def __call__(self, rows: Rows) -> Array:
         values = {m: m(rows) for m in {*self.mains, *(m for pair in self.pairs for m in pair)}}
-        products = [
-            (values[p][:, :, None] * values[q][:, None]).reshape(len(rows), -1)
-            for p, q in self.pairs
-        ]
-        return np.hstack([np.ones((len(rows), 1)), *(values[m] for m in self.mains), *products])
+        products = [(values[p][:, None] * values[q]).reshape(-1, len(rows)) for p, q in self.pairs]
+        return np.vstack([np.ones(len(rows)), *(values[m] for m in self.mains), *products]).T
 
 
 def curved_strength(inputs: Inputs, weight_ratio: float) -> float:
@@ -135,7 +139,7 @@ def curved_strength(inputs: Inputs, weight_ratio: float) -> float:
         gram = sum(
             squared(
                 np.hstack(
-                    [*(m(part) for m in w + z), given(part)[:, 1:], np.eye(inputs.arms)[part.arm]]
+                    [*(m(part).T for m in w + z), given(part)[:, 1:], np.eye(inputs.arms)[part.arm]]
                 )
                 * np.sqrt(part.weights)[:, None]
             )
