@@ -12,8 +12,8 @@ from pcireg.data.columns import Array
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.treatment import Level, Shift
 from pcireg.models.nonparametric.expansion import BridgeScore, Linearised
-from pcireg.models.nonparametric.inputs import Cells, Rows
-from pcireg.models.nonparametric.kernel_fits import outside_folds, own_values
+from pcireg.models.nonparametric.inputs import Rows
+from pcireg.models.nonparametric.kernel_fits import Summed
 from pcireg.models.nonparametric.kernel_tuning import Tuned
 from pcireg.models.nonparametric.nystrom import Nystrom
 from pcireg.moments.block import Theta
@@ -55,10 +55,10 @@ class Split:
     to_one_more: Array
 
     @classmethod
-    def of(cls, rows: Rows, one_more: Array, cells: Cells, h: Tuned, q: Tuned) -> Split:
-        fitted, stepped = outside_folds(cells, h), replace(q, goal=partial(_shifted, one_more))
-        weights = (own_values(cells, one, outside_folds(cells, one)) for one in (q, stepped))
-        return cls(cells.fold, fitted[0], rows.y - own_values(cells, h, fitted), *weights)
+    def of(cls, rows: Rows, one_more: Array, h: Summed, q: Tuned) -> Split:
+        stepped = replace(q, goal=partial(_shifted, one_more))
+        weights = (Summed(one, h.cells).own_values() for one in (q, stepped))
+        return cls(h.cells.fold, h.outside_folds[0], rows.y - h.own_values(), *weights)
 
 
 class DoseScore(BridgeScore):

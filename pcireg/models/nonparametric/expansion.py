@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -22,14 +23,6 @@ Instruments = Callable[[Rows, int], Array]
 """For rows of one arm: what multiplies the residual in the equations for the coefficients."""
 _MOST_LEVERAGE = 0.9
 """Instruments are not regressors, so a row's leverage has no upper limit of its own."""
-
-
-def projected(critic: Callable[[Rows], Array], loadings: Array, rows: Rows, arm: int) -> Array:
-    return critic(rows) @ loadings[arm]
-
-
-def responding(instruments: Instruments, responses: Array, rows: Rows, arm: int) -> Array:
-    return instruments(rows, arm) @ responses[arm]
 
 
 @dataclass(frozen=True)
@@ -60,46 +53,59 @@ class Expansion:
 class Linearised(Block):
     """The error of coefficients that are already solved for, so that the sandwich counts it.
 
-    A row moves its arm's coefficients by its residual times its ``pulls``. ``bias`` is, for each
-    arm, the variance to allow for what smoothing removed.
+    A row moves its arm's coefficients by its residual times its ``pulls``. A ridge leaves the
+    sum of those moves short of zero: that is ``leftover``, which takes a pass if it is not known.
+    ``bias`` is, for each arm, the variance to allow for what smoothing removed.
     """
 
     name, title = "h", "Outcome bridge"
     reported, linear = False, True
 
-    def __init__(self, bridge: Expansion, pulls: Instruments, bias: Sequence[Array] = ()) -> None:
+    def __init__(
+        self,
+        bridge: Expansion,
+        pulls: Instruments,
+        leftover: Array | None,
+        bias: Sequence[Array] = (),
+    ) -> None:
         self.bridge, self.rows, self._arm_pulls = bridge, bridge.inputs.rows, pulls
         names = [str(i) for i in range(bridge.coefficients.size)]
         self.params = self.instruments = Basis.plain(names)
         self.bias_variance = block_diag(*bias) if bias else None
         self.features = ByRow(bridge.features, self.rows, bridge.coefficients.shape[1])
-        self.pulls = ByRow(self._pulls, self.rows, len(names))
-        # A ridge leaves the sum of these short of zero.
-        parts = (self.rows.weights[part] @ self._shares(part) for part in self.rows.slices())
-        self._mean = sum(parts) / len(self.rows)
+        self.pulls = ByRow(self._pulls, self.rows, bridge.coefficients.shape[1])
+        if leftover is None:
+            parts = (self.rows.weights[part] @ self._shares(part) for part in self.rows.slices())
+            leftover = np.sum(list(parts), axis=0) / len(self.rows)
+        self._mean = leftover.ravel()
 
     def _pulls(self, rows: Rows) -> Array:
-        pulls = np.zeros((len(rows), *self.bridge.coefficients.shape))
-        for arm in range(pulls.shape[1]):
+        arms, width = self.bridge.coefficients.shape
+        if self.bridge.inputs.arms == 1:
+            return self._arm_pulls(rows, 0)
+        pulls = np.zeros((len(rows), width))
+        for arm in range(arms):
             if (own := rows.arm == arm).any():
-                pulls[own, arm] = self._arm_pulls(rows[own], arm)
-        return pulls.reshape(len(rows), -1)
+                pulls[own] = self._arm_pulls(rows[own], arm)
+        return pulls
 
     def _shares(self, positions: slice) -> Array:
         rows = self.rows[positions]
         residuals = rows.y - self.bridge.centred(rows, self.features(positions))
-        return self.pulls(positions) * (residuals * len(self.rows))[:, None]
+        shares = self.pulls(positions) * (residuals * len(self.rows))[:, None]
+        return self.bridge.placed(shares, rows.arm)
 
     def moments(self, chunk: Chunk, theta: Theta) -> Array:
-        return self._shares(chunk.rows) - self._mean - theta[self.name]
+        shares = self._shares(chunk.rows)
+        return np.subtract(shares, self._mean + theta[self.name], out=shares)
 
     def row_slopes(self, chunk: Chunk, theta: Theta) -> list[RowSlope]:
         """Those of the equations that the block stands for, with their instruments held fixed."""
-        pulls = self.pulls(chunk.rows)
-        features = self.bridge.placed(self.features(chunk.rows), self.rows.arm[chunk.rows])
+        pulls, features = self.pulls(chunk.rows), self.features(chunk.rows)
         leverage = chunk.weights * np.einsum("ij,ij->i", pulls, features)
         scale = len(self.rows) / np.maximum(leverage / _MOST_LEVERAGE, 1.0)
-        return [(self.name, -scale[:, None] * pulls, features)]
+        placed = partial(self.bridge.placed, arm=self.rows.arm[chunk.rows])
+        return [(self.name, placed(-scale[:, None] * pulls), placed(features))]
 
     def known_means(self, theta: Theta) -> Sums:
         return -theta[self.name], {self.name: -np.eye(len(self.params))}
@@ -124,19 +130,25 @@ class BridgeScore(Score):
             return bridge.placed(self.block.features(chunk.rows), level)
         return bridge.features(bridge.inputs.at(chunk, level))
 
-    def implied_weights(self, design: Design, level: Level, among: int | None) -> Array:
-        """How much each row's outcome counts in the sum of the score."""
-        block = self.block
-        theta = {block.name: np.zeros(len(block.params))}
+    def implied_weights(self, design: Design, among: int | None) -> Array:
+        """How much each row's outcome counts in the sum of the score at the row's own level."""
+        block, levels = self.block, range(self.block.bridge.inputs.fitted_arms)
 
-        def slope(chunk: Chunk) -> Array:
-            ((_, factor, columns),) = self(chunk, theta, level, among)[1]
-            return (chunk.weights * factor) @ columns
+        def direct(chunk: Chunk) -> Array:
+            return np.array([self.direct(chunk, level, among) for level in levels])
 
-        total = design.total(slope)
-        return block.rows.weights * design.by_row(
-            lambda chunk: self.direct(chunk, level, among) + block.pulls(chunk.rows) @ total
+        totals = design.total(
+            lambda chunk: (
+                (chunk.weights * (share_of(chunk, among) - direct(chunk)))
+                @ block.features(chunk.rows)
+            )
         )
+
+        def weights(chunk: Chunk) -> Array:
+            own = totals.take(block.rows.arm[chunk.rows], 0, mode="clip")
+            return direct(chunk).sum(axis=0) + np.einsum("ij,ij->i", block.pulls(chunk.rows), own)
+
+        return block.rows.weights * design.by_row(weights)
 
 
 class Averaged(BridgeScore):

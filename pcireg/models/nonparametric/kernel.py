@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from importlib.util import find_spec
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from pcireg.models.nonparametric.doses import DoseScore, Independent, Split
 from pcireg.models.nonparametric.expansion import Averaged, BridgeScore, CrossFitted, Linearised
 from pcireg.models.nonparametric.inputs import Cells, Inputs
 from pcireg.models.nonparametric.kernel_equations import as_observed
-from pcireg.models.nonparametric.kernel_fits import cross_fit, mean_score, outcome_bridge
+from pcireg.models.nonparametric.kernel_fits import Summed, cross_fit, mean_score, outcome_bridge
 from pcireg.models.nonparametric.kernel_tuning import METHODS, Overrides, Tuned, tune
 from pcireg.models.nonparametric.nystrom import Landmarks
 from pcireg.parallel import progress_bar
@@ -31,8 +32,8 @@ _TITLES = {
 }
 _MOST_LANDMARKS = 300
 _BANDS = (
-    "Limits count sampling error, and allow for smoothing bias as if the bridge were no rougher "
-    "than its fit. They do not count the tuning, and may be too short at sharp bends."
+    "Limits count sampling error, and allow for smoothing bias from the roughness of the "
+    "fitted bridge. They do not count the tuning, and may be too short at sharp bends."
 )
 
 
@@ -166,25 +167,36 @@ class Kernel(NonparametricModel):
         inputs, rng = self._inputs(design), np.random.default_rng(self._seed)
         with progress_bar(len(self._fixed) + self._repeats, "Kernel fit", self._progress) as bar:
             tuned, facts = self._tune(design, inputs, rng, bar.update)
-            block, checks = outcome_bridge(inputs, tuned["h"]), dict[str, str]()
+            splits = self._splits(design, inputs, tuned["h"], rng, bar.update)
+            first, checks = next(splits), dict[str, str]()
+            block, splits = outcome_bridge(inputs, first), chain([first], splits)
             score: BridgeScore = Averaged(block)
             if self._method == "minimax":
                 repeats = f", {self._repeats} repeats" * (self._repeats > 1)
                 facts["Cross-fitting"] = f"{self._folds} folds{repeats}"
-                splits = self._splits(design, inputs, rng, bar.update)
                 if inputs.arms > 1:
-                    score, checks = _by_arm(block, splits, **tuned)
+                    score, checks = _by_arm(block, splits, tuned["q"])
                 else:
-                    score = _by_dose(design, block, splits, **tuned)
+                    score = _by_dose(design, block, splits, tuned["q"])
                     facts["Dose window"] = f"Gaussian, standard deviation {score.bandwidth:.3g}"
         score.notes = () if isinstance(score, CrossFitted) else (_BANDS,)
         return FittedStack([block], score, block.bridge, facts, checks)
 
     def _splits(
-        self, design: Design, inputs: Inputs, rng: np.random.Generator, tick: Callable[[], Any]
-    ) -> Iterator[Cells]:
+        self,
+        design: Design,
+        inputs: Inputs,
+        h: Tuned,
+        rng: np.random.Generator,
+        tick: Callable[[], Any],
+    ) -> Iterator[Summed]:
+        """The sums of h over each split into folds; over one fold if nothing is cross-fitted."""
         for _ in range(self._repeats):
-            yield self._cells(design, inputs, rng)
+            if self._method == "minimax":
+                yield Summed(h, self._cells(design, inputs, rng))
+            else:
+                whole = Cells(inputs.rows, np.zeros(design.n, int), (inputs.fitted_arms, 1))
+                yield Summed(h, whole)
             tick()
 
     def _tune(
@@ -210,14 +222,14 @@ class Kernel(NonparametricModel):
 
 
 def _by_arm(
-    block: Linearised, splits: Iterator[Cells], h: Tuned, q: Tuned
+    block: Linearised, splits: Iterator[Summed], q: Tuned
 ) -> tuple[CrossFitted, dict[str, str]]:
     """The score, and how much the splits disagree."""
     inputs, rows, effects = block.bridge.inputs, block.rows, []
 
     def scores() -> Iterator[CrossFitted]:
-        for cells in splits:
-            one = cross_fit(block, cells, h, q)
+        for h in splits:
+            one = cross_fit(block, h, q)
             corrections = np.bincount(rows.arm, rows.weights * one.correction)
             totals = rows.weights @ one.h + corrections[: inputs.fitted_arms]
             if inputs.fitted_arms == 1:  # the ATT, but for its sign and a constant
@@ -233,12 +245,10 @@ def _by_arm(
     return score, {"Between splits": f"standard deviation {spreads}"}
 
 
-def _by_dose(
-    design: Design, block: Linearised, splits: Iterator[Cells], h: Tuned, q: Tuned
-) -> DoseScore:
+def _by_dose(design: Design, block: Linearised, splits: Iterator[Summed], q: Tuned) -> DoseScore:
     inputs = block.bridge.inputs
     one_more = design.by_row(lambda chunk: inputs.at(chunk, Shift(1.0)).groups["a"])
-    fitted = (Split.of(inputs.rows, one_more, cells, h, q) for cells in splits)
+    fitted = (Split.of(inputs.rows, one_more, h, q) for h in splits)
     return DoseScore(block, design.by_row(lambda chunk: chunk.a), fitted)
 
 

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pcireg.data.columns import Array
-from pcireg.models.nonparametric.expansion import Instruments, projected
+from pcireg.models.nonparametric.expansion import Instruments
 from pcireg.models.nonparametric.inputs import Cells, Rows, training, weighted_cross
 from pcireg.models.nonparametric.nystrom import Nystrom
 from pcireg.models.nonparametric.ridge import (
@@ -31,18 +31,19 @@ def _gram_of(rows: Rows, columns: Array) -> Array:
     return squared(columns if (rows.weights == 1).all() else columns * rows.weights[:, None] ** 0.5)
 
 
-def _fitted(critic: Nystrom, features: Nystrom, rows: Rows, stages: Sequence[Array]) -> list[Array]:
-    """The bridge's features given Z, the treatment and the covariates, by each first stage."""
-    observed = features.kernel(rows.groups, (name for name in features.bandwidths if name != "w"))
-    given, width = rows.remembered(critic), rows.groups["w"].shape[1]
-    return [
-        features.assemble({**rows.groups, "w": means[:, :width]}, means[:, width:] * observed)
-        for means in (given @ stage for stage in stages)
-    ]
-
-
 def _embedded(critic: Nystrom, features: Nystrom, stages: Array, rows: Rows, arm: int) -> Array:
-    return _fitted(critic, features, rows, [stages[arm, 0]])[0]
+    """The bridge's features given Z, the treatment and the covariates."""
+    observed = features.kernel(rows.groups, (name for name in features.bandwidths if name != "w"))
+    means, width = rows.remembered(critic) @ stages[arm], rows.groups["w"].shape[1]
+    return features.assemble({**rows.groups, "w": means[:, :width]}, means[:, width:] * observed)
+
+
+def _projected(critic: Nystrom, loadings: Array, rows: Rows, arm: int) -> Array:
+    return critic.plain(rows.groups) @ loadings[arm]
+
+
+def _responding(instruments: Instruments, responses: Array, rows: Rows, arm: int) -> Array:
+    return instruments(rows, arm) @ responses[arm]
 
 
 class Minimax:
@@ -52,6 +53,9 @@ class Minimax:
     one entry made from all rows. Everything is a sum over rows, not a mean. A treatment bridge
     has a ``goal``, and an outcome bridge none.
     """
+
+    solves_exactly = True
+    """Whether the instruments times the residuals sum to just the penalty's slope."""
 
     def __init__(self, cells: Cells, goal: Goal | None, critic: Nystrom, penalty: float) -> None:
         self.cells, self.goal, self.critic, self.penalty = cells, goal, critic, penalty
@@ -87,6 +91,8 @@ class Minimax:
     def _goal_sums(self) -> Array:
         goal = self.goal
         assert goal is not None
+        if goal is as_observed and len(self.cells.batches) == len(self.cells.every_batch):
+            return self.gram[:, :, 0].sum(axis=0)  # the first feature is the constant
         return self.cells.sums(lambda rows: rows.weights @ goal(self.critic, rows), pooled=True)
 
     def _whiteners(self, held_out: bool) -> Array:
@@ -107,10 +113,11 @@ class Minimax:
         weighted = self._root(held_out) @ self._pooled(sums, held_out)
         return weighted.swapaxes(-1, -2) @ weighted
 
-    def instruments(self, features: Nystrom, sums: Array) -> Instruments:
+    def pulls(self, features: Nystrom, sums: Array, responses: Array) -> Instruments:
+        """The instruments times each arm's ``responses``."""
         root = self._root(False)[:, 0]
         loadings = root.swapaxes(-1, -2) @ (root @ sums.sum(axis=1)[..., :-1])
-        return partial(projected, self.critic, loadings)
+        return partial(_projected, self.critic, self.critic.mixing @ (loadings @ responses))
 
     def losses(self, features: Nystrom, penalties: Sequence[float]) -> Array:
         """For each penalty, the projected residual in the rows that a fit did not see."""
@@ -149,27 +156,32 @@ class TwoStage(Minimax):
     The factors of the kernel for the treatment and covariates are observed, and stay as they are.
     """
 
-    def _first_stage(self, features: Nystrom, held_out: bool) -> Array:
+    solves_exactly = False
+    _last: tuple[Nystrom, Array] | None = None
+
+    def _first_stage(self, features: Nystrom) -> Array:
+        """From all the rows, held out or not, since it does not see their outcomes."""
+
         def products(rows: Rows) -> Array:
             own = rows.groups["w"], features.kernel(rows.groups, "w")
             return weighted_cross(rows, rows.remembered(self.critic), *own)
 
-        sums = self._pooled(self.cells.sums(products), held_out)
-        grams, ridge = self._pooled(self.gram, held_out), self.critic.penalties(self.penalty)
-        for cell in np.ndindex(sums.shape[:2]):
-            sums[cell] = ridge_solve(grams[cell], ridge, sums[cell])
-        return sums
+        if self._last is None or self._last[0] is not features:
+            pairs = zip(self.gram.sum(axis=1), self.cells.sums(products).sum(axis=1), strict=True)
+            ridge = self.critic.penalties(self.penalty)
+            self._last = features, np.array([ridge_solve(gram, ridge, own) for gram, own in pairs])
+        return self._last[1]
 
     def normal(self, features: Nystrom, sums: Array, held_out: bool) -> Array:
-        stages, size = self._first_stage(features, held_out), sums.shape[-1]
-        normal = np.zeros((*stages.shape[:2], size, size))
-        for arm, fold, _, rows in self.cells.batches:
-            users = [k for k in range(stages.shape[1]) if not held_out or k != fold]
-            fitted = _fitted(self.critic, features, rows, [stages[arm, k] for k in users])
-            for k, columns in zip(users, fitted, strict=True):
-                joined = np.column_stack([columns, rows.y]) * np.sqrt(rows.weights)[:, None]
-                normal[arm, k] += squared(joined)
-        return normal
+        fitted = self._instruments(features)
 
-    def instruments(self, features: Nystrom, sums: Array) -> Instruments:
-        return partial(_embedded, self.critic, features, self._first_stage(features, False))
+        def products(rows: Rows) -> Array:
+            return _gram_of(rows, np.column_stack([fitted(rows, rows.arm[0]), rows.y]))
+
+        return self._pooled(self.cells.sums(products), held_out)
+
+    def _instruments(self, features: Nystrom) -> Instruments:
+        return partial(_embedded, self.critic, features, self._first_stage(features))
+
+    def pulls(self, features: Nystrom, sums: Array, responses: Array) -> Instruments:
+        return partial(_responding, self._instruments(features), responses)

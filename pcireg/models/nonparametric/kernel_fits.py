@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
 from pcireg.data.columns import Array
-from pcireg.models.nonparametric.expansion import CrossFitted, Expansion, Linearised, responding
+from pcireg.models.nonparametric.expansion import CrossFitted, Expansion, Linearised
 from pcireg.models.nonparametric.inputs import Cells, Inputs
 from pcireg.models.nonparametric.kernel_tuning import Tuned
 from pcireg.models.nonparametric.ridge import coefficients, ridge_solve
+
+_ROUGHER_CURVE = 2.0
+"""A curve's limits must hold at its sharpest bend, and not only on average along it."""
 
 
 def _solved(normal: Array, ridge: Array) -> Array:
@@ -19,49 +22,56 @@ def _solved(normal: Array, ridge: Array) -> Array:
     return np.array([[coefficients(one, ridge) for one in arm] for arm in normal])
 
 
-def outcome_bridge(inputs: Inputs, tuned: Tuned) -> Linearised:
+class Summed:
+    """A tuned bridge's sums within each arm and fold."""
+
+    def __init__(self, tuned: Tuned, cells: Cells) -> None:
+        self.tuned, self.cells, self.equations = tuned, cells, tuned.equations(cells)
+        self.sums = self.equations.critic_sums(tuned.features)
+
+    def normal(self, held_out: bool) -> Array:
+        return self.equations.normal(self.tuned.features, self.sums, held_out)
+
+    @cached_property
+    def outside_folds(self) -> Array:
+        """Coefficients from the rows outside each fold: arms by folds by features."""
+        return _solved(self.normal(True), self.tuned.ridge)
+
+    def own_values(self) -> Array:
+        """Each row's value of the bridge from the other folds; zero in an arm that has none."""
+        values, fitted = np.zeros(len(self.cells.fold)), self.outside_folds
+        for arm, fold, positions, rows in self.cells.batches:
+            values[positions] = self.tuned.features.times(rows, fitted[arm, fold])
+        return values
+
+
+def outcome_bridge(inputs: Inputs, h: Summed) -> Linearised:
     """The bridge from all rows, in the block that carries its error."""
-    rows, features, ridge = inputs.rows, tuned.features, tuned.ridge
-    equations = tuned.equations(Cells(rows, np.zeros(len(rows), int), (inputs.fitted_arms, 1)))
-    sums = equations.critic_sums(features)
-    normal = equations.normal(features, sums, False)
+    features, ridge, normal = h.tuned.features, h.tuned.ridge, h.normal(False)
     bridge = Expansion(inputs, features, _solved(normal, ridge)[:, 0])
     responses = np.array(
         [ridge_solve(arm[0, :-1, :-1], ridge, np.eye(len(ridge))) for arm in normal]
     )
     curved, bias = slice(features.linear, None), []
-    for response, fitted in zip(responses, bridge.coefficients, strict=True):
+    roughness = _ROUGHER_CURVE if inputs.arms == 1 else 1.0
+    for response, fitted in zip(responses, bridge.coefficients * roughness, strict=True):
         # The ridge removes ``lost @ b``. Take the true b to be as large, in every direction, as
         # the fitted one is in those that the data determine.
         lost = (response * ridge)[:, curved]
         determined = max(lost.shape[1] - np.trace(lost[curved]), 1.0)
         bias.append(lost @ lost.T * (fitted[curved] @ fitted[curved]) / determined)
-    pulls = partial(responding, equations.instruments(features, sums), responses)
-    return Linearised(bridge, pulls, bias)
+    leftover = responses @ (ridge * bridge.coefficients)[..., None]
+    pulls = h.equations.pulls(features, h.sums, responses)
+    return Linearised(bridge, pulls, leftover if h.equations.solves_exactly else None, bias)
 
 
-def outside_folds(cells: Cells, tuned: Tuned) -> Array:
-    """Coefficients from the rows outside each fold: arms by folds by features."""
-    equations = tuned.equations(cells)
-    sums = equations.critic_sums(tuned.features)
-    return _solved(equations.normal(tuned.features, sums, True), tuned.ridge)
-
-
-def own_values(cells: Cells, tuned: Tuned, fitted: Array) -> Array:
-    """Each row's value of a bridge from the other folds; zero in an arm that has no bridge."""
-    values = np.zeros(len(cells.fold))
-    for arm, fold, positions, rows in cells.batches:
-        values[positions] = tuned.features.times(rows, fitted[arm, fold])
-    return values
-
-
-def cross_fit(block: Linearised, cells: Cells, h: Tuned, q: Tuned) -> CrossFitted:
+def cross_fit(block: Linearised, h: Summed, q: Tuned) -> CrossFitted:
     """The score of a discrete treatment, from one split."""
-    inputs, outcomes = block.bridge.inputs, outside_folds(cells, h)
+    inputs, outcomes = block.bridge.inputs, h.outside_folds
     rows, values = inputs.rows, np.zeros((len(inputs.rows), inputs.fitted_arms))
-    for _, fold, positions, batch in cells.every_batch:
-        values[positions] = h.features.times(batch, outcomes[:, fold].T)
-    weights = own_values(cells, q, outside_folds(cells, q))
+    for _, fold, positions, batch in h.cells.every_batch:
+        values[positions] = h.tuned.features.times(batch, outcomes[:, fold].T)
+    weights = Summed(q, h.cells).own_values()
     own = values[np.arange(len(rows)), np.minimum(rows.arm, inputs.fitted_arms - 1)]
     return CrossFitted(values + inputs.y_center, weights * (rows.y - own), weights, block)
 

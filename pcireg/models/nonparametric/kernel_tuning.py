@@ -11,26 +11,26 @@ from pcireg.data.columns import Array
 from pcireg.models.nonparametric.inputs import Cells, Inputs, Rows
 from pcireg.models.nonparametric.kernel_equations import Goal, Minimax, Moment, TwoStage
 from pcireg.models.nonparametric.nystrom import Landmarks, Nystrom
+from pcireg.models.nonparametric.overlap import dose_dependence
 
 METHODS = {"minimax": Minimax, "two_stage": TwoStage, "moment": Moment}
-_FIRST_BANDWIDTH = 2.0
-_BANDWIDTH_STEPS = (0.25, 0.5, 1.0, 2.0, 4.0)
-"""The candidates, as multiples of the first."""
-_DOSE_BANDWIDTH = 8.0
-"""Over the fifth root of n, the first and widest for a dose. A wider kernel runs on like a
-polynomial, to pairs of dose and W that never occur and so that no held-out row can judge."""
+_FIRST_BANDWIDTH, _FIRST_FOR_A_CURVE = 2.0, 4.0
+_NARROWEST, _WIDEST = 0.5, 8.0
+_DEPENDENT_DOSE = 0.4
+"""If W and X explain this share of a dose, many pairs of them never occur."""
 _CRITIC_BANDWIDTH = 1.5
 _PENALTIES = 0.1 * np.sqrt(10) ** np.arange(9)
 """The projected residual cannot see what a bridge does where the proxies say little, so it never
 objects to too small a penalty there. Hence the floor, which as a share of n vanishes."""
+_CURVE_PENALTIES = np.sqrt(10) ** np.arange(-3, 1)
+"""A curve has no trend to fall back on. In noisy data held-out rows favour a larger penalty still,
+which flattens the curve and shortens its limits too."""
 _CRITIC_PENALTIES = (0.01, 0.1, 1.0, 10.0, 100.0)
 _UNDERSMOOTHING = 100.0
 """The penalty that fits q best leaves imbalance, which biases the effect unseen. A smaller one
 turns that into variance, which the standard error shows."""
-_DOSE_UNDERSMOOTHING = {"minimax": np.sqrt(10), "two_stage": 10.0, "moment": 10.0}
-"""The same for the bridges of a curve. It is more for a plug-in, whose bias nothing corrects."""
-_FLOOR_PER_ROW = 1e-5
-"""Of those used for tuning. With little noise in Y, less lets in the first stage's noise."""
+_DOSE_UNDERSMOOTHING = np.sqrt(10)
+"""The same for the bridges of a curve."""
 _TARGETS = 16
 _WORTHWHILE = 0.995
 """A bandwidth moves only for a loss this much smaller, so that rounding decides nothing."""
@@ -77,14 +77,14 @@ def _critic_penalty(equations: Minimax, own: Landmarks, proxy: str, rows: Rows) 
 
 
 def _descend(
-    loss: Callable[[dict[str, float]], float], start: dict[str, float], free: list[str]
+    loss: Callable[[dict[str, float]], float], start: dict[str, float], widest: dict[str, float]
 ) -> dict[str, float]:
     """Take the groups in turn, and double or halve the bandwidth for as long as that helps."""
     best, least = start, loss(start)
-    for name in free:
-        for factor in (0.5,) if name == "a" else (2.0, 0.5):
+    for name in widest:
+        for factor in 2.0, 0.5:
             before = best
-            while best[name] * factor / start[name] in _BANDWIDTH_STEPS:
+            while _NARROWEST <= best[name] * factor <= widest[name]:
                 trial = best | {name: best[name] * factor}
                 if (value := loss(trial)) >= _WORTHWHILE * least:
                     break
@@ -92,6 +92,15 @@ def _descend(
             if best is not before:
                 break
     return best
+
+
+def _widest_for_dose(bridge: str, rows: Rows) -> float:
+    """A wide kernel runs on like a polynomial where a narrow one levels off.
+
+    Held-out rows cannot judge between them at pairs of dose and W that never occur.
+    """
+    is_judged = bridge == "h" and dose_dependence(rows) < _DEPENDENT_DOSE
+    return _WIDEST if is_judged else _WIDEST / len(rows) ** 0.2
 
 
 def tune(
@@ -113,11 +122,10 @@ def tune(
     equations.penalty = fixed.critic_penalty or _critic_penalty(
         equations, landmarks[proxy], proxy, rows
     )
-    penalties, undersmoothing = _PENALTIES, _UNDERSMOOTHING if bridge == "q" else 1.0
+    is_curve = bridge == "h" and "a" in names
+    penalties = _CURVE_PENALTIES if is_curve else _PENALTIES
     if method == "moment":  # its weights lack the division by the critic's penalty
-        penalties = (_PENALTIES * (10 if "a" in names else 1)) ** 2 / len(rows)
-    if "a" in names:
-        undersmoothing = _DOSE_UNDERSMOOTHING[method]
+        penalties = (penalties * (10 if is_curve else 1)) ** 2 / len(rows)
     grid = penalties.tolist() if fixed.penalty is None else [fixed.penalty]
     # A dose-response curve asks for h at pairs of dose and W that never occur together, where a
     # line in either would run on unchecked.
@@ -130,12 +138,11 @@ def tune(
         tried[tuple(bandwidths.values())] = features, grid[int(losses.argmin())]
         return float(losses.min())
 
-    first = dict.fromkeys(names, _FIRST_BANDWIDTH) | {"a": _DOSE_BANDWIDTH / len(rows) ** 0.2}
-    start = {name: fixed.bandwidths.get(name, first[name]) for name in names}
-    best = _descend(loss, start, [name for name in names if name not in fixed.bandwidths])
-    features, penalty = tried[tuple(best.values())]
+    first = _FIRST_FOR_A_CURVE if is_curve else _FIRST_BANDWIDTH
+    widest = {name: _widest_for_dose(bridge, rows) if name == "a" else _WIDEST for name in names}
+    start = {name: fixed.bandwidths.get(name, min(first, widest[name])) for name in names}
+    free = {name: widest[name] for name in names if name not in fixed.bandwidths}
+    features, penalty = tried[tuple(_descend(loss, start, free).values())]
     if fixed.penalty is None:
-        penalty /= undersmoothing
-        if method == "two_stage" and "a" in names:
-            penalty = max(penalty, _FLOOR_PER_ROW * len(rows))
+        penalty /= _DOSE_UNDERSMOOTHING if "a" in names else _UNDERSMOOTHING if goal else 1.0
     return Tuned(method, bridge, features, penalty, critic, equations.penalty, goal)

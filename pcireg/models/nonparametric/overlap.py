@@ -11,7 +11,7 @@ from pcireg.data.columns import Array
 from pcireg.formula.design import Design
 from pcireg.gmm.trust import NOTE, uneven_weights
 from pcireg.models.nonparametric.expansion import BridgeScore
-from pcireg.models.nonparametric.inputs import Inputs
+from pcireg.models.nonparametric.inputs import Inputs, Rows
 
 LEAST_OVERLAP = 0.9
 _BINS = 20
@@ -36,12 +36,15 @@ class Arm:
 def weigh_arms(design: Design, score: BridgeScore, among: int | None) -> list[Arm]:
     """Each arm of a discrete treatment that is carried to the population of interest."""
     inputs, treatment, arms = score.block.bridge.inputs, design.treatment, []
+    if inputs.arms == 1:
+        return []
     lines = 1 + sum(inputs.rows.groups[name].shape[1] for name in inputs.of_bridge("w"))
+    implied = score.implied_weights(design, among)
     for arm, level in enumerate(treatment.levels or ()):
         if arm != among:
-            weights = score.implied_weights(design, arm, among)
+            weights = implied[inputs.rows.arm == arm]
             effective = float(weights.sum() ** 2 / (weights @ weights))
-            rows = int((inputs.rows.arm == arm).sum())
+            rows = len(weights)
             doubts = uneven_weights(effective, rows, lines, f"{treatment.name} = {level}")
             arms.append(Arm(level, effective, rows, doubts))
     return arms
@@ -70,15 +73,12 @@ def dose_overlap(inputs: Inputs, observed: Array, doses: Array) -> Array:
     prediction of the dose from those. The share is the least over these columns.
     """
     rows = inputs.rows
-    columns = np.hstack([rows.groups[name] for name in "wx" if name in rows.groups])
-    line = np.column_stack([np.ones(len(rows)), columns])
-    predicted = line @ np.linalg.lstsq(line, rows.groups["a"][:, 0], rcond=1e-10)[0]
     order = np.argsort(observed, kind="stable")
     step = np.median(np.diff(np.unique(observed)))  # doses may be whole numbers
     reach = max(observed.std() / len(rows) ** 0.2, 0.51 * step)
     starts, ends = (np.searchsorted(observed[order], doses + side * reach) for side in (-1, 1))
     shares = np.ones(len(doses))
-    for column in (*columns.T, predicted.round(9)):
+    for column in (*_others(rows).T, _predicted_dose(rows).round(9)):
         edges = np.quantile(column, np.arange(1, _BINS) / _BINS)
         # Both sides, so that a value on an edge has a bin of its own, whichever way it is coded.
         bins = (np.searchsorted(edges, column) + np.searchsorted(edges, column, "right"))[order]
@@ -102,3 +102,19 @@ def thin_doses(name: str, doses: Array, overlap: Array) -> str | None:
         "runs on beyond the data, and no covariance type can be relied on to cover that error. "
         f"Report the doses whose overlap in dose_response() is at least {LEAST_OVERLAP:g}."
     )
+
+
+def dose_dependence(rows: Rows) -> float:
+    """The share of a dose's variance that a line in W and X explains, beyond what chance would."""
+    residuals = rows.groups["a"][:, 0] - _predicted_dose(rows)
+    free = max(len(rows) - 1 - _others(rows).shape[1], 1)
+    return float(1 - residuals @ residuals / free / rows.groups["a"].var())
+
+
+def _others(rows: Rows) -> Array:
+    return np.hstack([rows.groups[name] for name in "wx" if name in rows.groups])
+
+
+def _predicted_dose(rows: Rows) -> Array:
+    line = np.column_stack([np.ones(len(rows)), _others(rows)])
+    return line @ np.linalg.lstsq(line, rows.groups["a"][:, 0], rcond=1e-10)[0]

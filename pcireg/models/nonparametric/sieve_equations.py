@@ -186,6 +186,9 @@ class _Representer:
         self.first = self.inverse - self.inverse @ sums[:, :-1].T @ self.inverse
         # Residuals are smaller than errors by what was fitted.
         self.scale = 1 / np.sqrt(1 - np.sum(self.inverse * equations.normal[:-1, :-1]) / len(rows))
+        less = np.append(-self.coefficients, 1.0)
+        moves = equations.normal[:-1] @ less @ self.first + sums @ less @ self.inverse
+        self.leftover = self.scale * moves
 
     def _instruments(self, rows: Rows, features: Array) -> tuple[Array, Array]:
         """The fitted features, and the same less the row's own part in them.
@@ -221,4 +224,5 @@ def solve(inputs: Inputs, bases: Bases, penalty: float | None) -> tuple[Linearis
     ]
     bridge = Expansion(inputs, bases.bridge, np.array([arm.coefficients for arm in arms]))
     penalties = [penalty or bases.penalty(count) for count in counts]
-    return Linearised(bridge, partial(_of_arm, arms)), penalties
+    leftover = np.array([arm.leftover for arm in arms])
+    return Linearised(bridge, partial(_of_arm, arms), leftover), penalties

@@ -64,7 +64,7 @@ def test_the_implied_weights_give_the_estimate(model):
     data = pci.datasets.nonlinear(500, 0).data
     res = model(F, data).fit()
     fit = res.model._fit
-    weights = fit.stack.score.implied_weights(fit.design, 1, None)
+    weights = fit.stack.score.implied_weights(fit.design, None) * data["a"]
     expected = res.potential_outcomes()["estimate"][1]
     assert np.average(data["y"], weights=weights) == pytest.approx(expected, rel=1e-6)
 
