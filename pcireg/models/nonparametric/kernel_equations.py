@@ -14,6 +14,7 @@ from pcireg.models.nonparametric.nystrom import Nystrom
 from pcireg.models.nonparametric.ridge import (
     coefficients,
     held_out_loss,
+    own_parts,
     ridge_solve,
     squared,
     whitener,
@@ -66,12 +67,17 @@ class Minimax:
     def _pooled(sums: Array, held_out: bool) -> Array:
         return training(sums) if held_out else sums.sum(axis=1, keepdims=True)
 
-    def critic_sums(self, features: Nystrom) -> Array:
-        """The critic's features times the bridge's and, last, the equation's right-hand side."""
+    def critic_sums(self, features: Nystrom, kept: list[Array] | None = None) -> Array:
+        """The critic's features times the bridge's and, last, the equation's right-hand side.
+
+        Each batch's plain features are added to ``kept``.
+        """
 
         def products(rows: Rows) -> Array:
-            given = rows.remembered(self.critic)
-            own = weighted_cross(rows, given, features.plain(rows.groups), rows.y)
+            given, plain = rows.remembered(self.critic), features.plain(rows.groups)
+            own = weighted_cross(rows, given, plain, rows.y)
+            if kept is not None:
+                kept.append(plain)
             return own if self._gram is not None else np.hstack([own, _gram_of(rows, given)])
 
         sums, size = self.cells.sums(products), len(features.mixing)
@@ -119,14 +125,29 @@ class Minimax:
         loadings = root.swapaxes(-1, -2) @ (root @ sums.sum(axis=1)[..., :-1])
         return partial(_projected, self.critic, self.critic.mixing @ (loadings @ responses))
 
-    def losses(self, features: Nystrom, penalties: Sequence[float]) -> Array:
-        """For each penalty, the projected residual in the rows that a fit did not see."""
-        sums, total = self.critic_sums(features), np.zeros(len(penalties))
+    @cached_property
+    def _own_parts(self) -> list[Array]:
+        return [
+            own_parts(self._judge[arm], rows.remembered(self.critic), rows.weights)
+            for arm, _, _, rows in self.cells.batches
+        ]
+
+    def losses(self, features: Nystrom, penalties: Sequence[float]) -> tuple[Array, Array]:
+        """For each penalty, the projected residual in the rows that a fit did not see.
+
+        Second comes the part of it that is each row's product with itself, for an outcome bridge.
+        """
+        kept, (total, noise) = list[Array](), np.zeros((2, len(penalties)))
+        sums, fits = self.critic_sums(features, None if self.goal else kept), {}
         normal, ridges = self.normal(features, sums, True), list(map(features.penalties, penalties))
-        for arm, fold in np.ndindex(self.cells.shape):
-            fits = np.column_stack([coefficients(normal[arm, fold], ridge) for ridge in ridges])
-            total += held_out_loss(self._judge[arm], sums[arm, fold], fits)
-        return total
+        for cell in np.ndindex(self.cells.shape):
+            fits[cell] = np.column_stack([coefficients(normal[cell], ridge) for ridge in ridges])
+            total += held_out_loss(self._judge[cell[0]], sums[cell], fits[cell])
+        for i, plain in enumerate(kept):
+            arm, fold, _, rows = self.cells.batches[i]
+            residuals = rows.y[:, None] - plain @ (features.mixing @ fits[arm, fold])
+            noise += self._own_parts[i] @ residuals**2
+        return total, noise
 
     def first_stage_losses(
         self, targets: Nystrom, scale: float, penalties: Sequence[float]

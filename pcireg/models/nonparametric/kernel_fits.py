@@ -13,8 +13,8 @@ from pcireg.models.nonparametric.inputs import Cells, Inputs
 from pcireg.models.nonparametric.kernel_tuning import Tuned
 from pcireg.models.nonparametric.ridge import coefficients, ridge_solve
 
-_ROUGHER_CURVE = 2.0
-"""A curve's limits must hold at its sharpest bend, and not only on average along it."""
+_ROUGHER = 2.0
+"""Limits must hold at the true bridge's sharpest bend, and not only on average."""
 
 
 def _solved(normal: Array, ridge: Array) -> Array:
@@ -53,10 +53,9 @@ def outcome_bridge(inputs: Inputs, h: Summed) -> Linearised:
         [ridge_solve(arm[0, :-1, :-1], ridge, np.eye(len(ridge))) for arm in normal]
     )
     curved, bias = slice(features.linear, None), []
-    roughness = _ROUGHER_CURVE if inputs.arms == 1 else 1.0
-    for response, fitted in zip(responses, bridge.coefficients * roughness, strict=True):
-        # The ridge removes ``lost @ b``. Take the true b to be as large, in every direction, as
-        # the fitted one is in those that the data determine.
+    for response, fitted in zip(responses, bridge.coefficients * _ROUGHER, strict=True):
+        # The ridge removes ``lost @ b``. Judge the size of the true b, in every direction, by
+        # that of the fitted one in those that the data determine.
         lost = (response * ridge)[:, curved]
         determined = max(lost.shape[1] - np.trace(lost[curved]), 1.0)
         bias.append(lost @ lost.T * (fitted[curved] @ fitted[curved]) / determined)

@@ -25,15 +25,15 @@ objects to too small a penalty there. Hence the floor, which as a share of n van
 _CURVE_PENALTIES = np.sqrt(10) ** np.arange(-3, 1)
 """A curve has no trend to fall back on. In noisy data held-out rows favour a larger penalty still,
 which flattens the curve and shortens its limits too."""
-_CRITIC_PENALTIES = (0.01, 0.1, 1.0, 10.0, 100.0)
+_CRITIC_PENALTIES = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
 _UNDERSMOOTHING = 100.0
 """The penalty that fits q best leaves imbalance, which biases the effect unseen. A smaller one
 turns that into variance, which the standard error shows."""
 _DOSE_UNDERSMOOTHING = np.sqrt(10)
 """The same for the bridges of a curve."""
 _TARGETS = 16
-_WORTHWHILE = 0.995
-"""A bandwidth moves only for a loss this much smaller, so that rounding decides nothing."""
+_WORTHWHILE = 0.005
+"""A bandwidth moves only if the loss falls by this share of its size, noise included."""
 
 
 @dataclass(frozen=True)
@@ -77,16 +77,21 @@ def _critic_penalty(equations: Minimax, own: Landmarks, proxy: str, rows: Rows) 
 
 
 def _descend(
-    loss: Callable[[dict[str, float]], float], start: dict[str, float], widest: dict[str, float]
+    loss: Callable[[dict[str, float]], tuple[float, float]],
+    start: dict[str, float],
+    widest: dict[str, float],
 ) -> dict[str, float]:
-    """Take the groups in turn, and double or halve the bandwidth for as long as that helps."""
-    best, least = start, loss(start)
+    """Take the groups in turn, and double or halve the bandwidth for as long as that helps.
+
+    ``loss`` also gives the least gain that counts.
+    """
+    best, (least, margin) = start, loss(start)
     for name in widest:
         for factor in 2.0, 0.5:
             before = best
             while _NARROWEST <= best[name] * factor <= widest[name]:
                 trial = best | {name: best[name] * factor}
-                if (value := loss(trial)) >= _WORTHWHILE * least:
+                if (value := loss(trial)[0]) >= least - margin:
                     break
                 best, least = trial, value
             if best is not before:
@@ -132,11 +137,12 @@ def tune(
     trend = [name for name in names if name == "x" or "a" not in names]
     tried: dict[tuple[float, ...], tuple[Nystrom, float]] = {}
 
-    def loss(bandwidths: dict[str, float]) -> float:
+    def loss(bandwidths: dict[str, float]) -> tuple[float, float]:
         features = Nystrom(landmarks[proxy], bandwidths, trend)
-        losses = equations.losses(features, grid)
-        tried[tuple(bandwidths.values())] = features, grid[int(losses.argmin())]
-        return float(losses.min())
+        total, noise = equations.losses(features, grid)
+        best = int((total - noise).argmin())
+        tried[tuple(bandwidths.values())] = features, grid[best]
+        return total[best] - noise[best], _WORTHWHILE * total[best]
 
     first = _FIRST_FOR_A_CURVE if is_curve else _FIRST_BANDWIDTH
     widest = {name: _widest_for_dose(bridge, rows) if name == "a" else _WIDEST for name in names}

@@ -51,3 +51,12 @@ def squared(matrix: Array) -> Array:
 def held_out_loss(judge: Array, sums: Array, candidates: Array) -> Array:
     """The squared projected residual of each column of coefficients, on one fold's sums."""
     return ((judge @ (sums[:, -1:] - sums[:, :-1] @ candidates)) ** 2).sum(axis=0)
+
+
+def own_parts(judge: Array, critic: Array, weights: Array) -> Array:
+    """What multiplies each row's squared residual in `held_out_loss`.
+
+    Those terms are noise, and are least for the confounded regression, so tuning leaves them out.
+    """
+    whitened = critic @ judge.T
+    return weights**2 * np.einsum("ij,ij->i", whitened, whitened)

@@ -12,7 +12,7 @@ from pcireg.data.columns import Array
 from pcireg.errors import PCIError
 from pcireg.models.nonparametric.expansion import Expansion, Linearised
 from pcireg.models.nonparametric.inputs import Cells, Inputs, Rows, training, weighted_cross
-from pcireg.models.nonparametric.ridge import held_out_loss, ridge_solve, squared, whitener
+from pcireg.models.nonparametric.ridge import own_parts, ridge_solve, squared, whitener
 from pcireg.models.nonparametric.splines import SCOPES, Margins, Splines
 
 SIZES = ((1, 0), (2, 1), (3, 2), (4, 3), (6, 4), (8, 5))
@@ -158,20 +158,23 @@ def choose(
     critic, losses = options[-1].critic, []
     grams = cells.sums(lambda rows: weighted_cross(rows, *[rows.remembered(critic)] * 2)).sum(1)
     judges = [whitener(gram, _jitter(gram) + 1.0) for gram in grams]
+    batches = [
+        (arm, fold, rows, own_parts(judges[arm], rows.remembered(critic), rows.weights))
+        for arm, fold, _, rows in cells.batches
+    ]
     for bases in options:
-        outside, loss = training(cells.sums(bases.gram)), 0.0
-        sums = cells.sums(partial(_judged, critic, bases.bridge))
-        for arm, fold in np.ndindex(cells.shape):
-            gram = outside[arm, fold]
-            equations = _Equations.of(bases, gram, gram[0, 0], penalty)
-            loss += held_out_loss(judges[arm], sums[arm, fold], equations.debiased()[:, None])[0]
-        losses.append(loss)
+        outside, loss, fits = training(cells.sums(bases.gram)), 0.0, {}
+        for cell in np.ndindex(cells.shape):
+            gram = outside[cell]
+            fits[cell] = _Equations.of(bases, gram, gram[0, 0], penalty).debiased()
+        moments = np.zeros((*cells.shape, len(critic)))
+        for arm, fold, rows, parts in batches:
+            residuals = rows.y - bases.bridge(rows) @ fits[arm, fold]
+            moments[arm, fold] += (rows.weights * residuals) @ rows.remembered(critic)
+            loss -= parts @ residuals**2
+        losses.append(loss + np.sum((moments @ np.swapaxes(judges, 1, 2)) ** 2))
         tick()
     return options[int(np.argmin(losses))]
-
-
-def _judged(critic: Splines, bridge: Splines, rows: Rows) -> Array:
-    return weighted_cross(rows, rows.remembered(critic), bridge(rows), rows.y)
 
 
 class _Representer:
