@@ -221,6 +221,8 @@ class NonparametricModel(Model[NonparametricResults]):
             warn(FewClustersWarning, message)
         if self._ranks and any(v.scores for part in "wz" for v in inputs.variables[part]):
             description.facts["Scale of proxies"] = "normal scores of their ranks"
+        if any(v.dose_scale.offset for v in inputs.variables.get("a", ())):
+            description.facts["Scale of dose"] = "logarithmic within the fit, for its skew"
         score = score_of(fit)
         arms = fit.stack.arms
         arms += weigh_arms(fit.design, score, 1 if score.estimands[0] == "att" else None)

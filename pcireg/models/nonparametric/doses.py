@@ -65,15 +65,16 @@ class DoseScore(BridgeScore):
     """h at a dose, plus a local linear mean of q times the residuals of rows near that dose."""
 
     def __init__(self, block: Linearised, doses: Array, splits: Iterable[Split]) -> None:
-        self.block, self.doses, self.splits = block, doses, list(splits)
+        self.block, self.splits, self.scale = block, list(splits), block.bridge.inputs.dose_scale
+        self.doses = self.scale(doses)
         # Narrower than is best for the error, so that its bias vanishes faster than its noise.
-        self.bandwidth = float(doses.std() / len(doses) ** 0.25)
+        self.bandwidth = float(self.doses.std() / len(doses) ** 0.25)
         self._lines: dict[float, tuple[float, Array]] = {}
 
     def _line(self, dose: float) -> tuple[float, Array]:
         """The window's width, and the first row of the local regression's inverse."""
         if dose not in self._lines:
-            gaps = self.doses - dose
+            gaps = self.doses - self.scale(dose)
             width = max(self.bandwidth, np.partition(np.abs(gaps), _NEAREST)[_NEAREST])
             columns = np.column_stack([np.ones(len(gaps)), gaps / width])
             near = self.block.rows.weights * np.exp(-0.5 * columns[:, 1] ** 2)
@@ -86,7 +87,7 @@ class DoseScore(BridgeScore):
             assert level.by in (0, 1)
             return split.to_one_more[chunk.rows] if level.by else np.ones(chunk.n)
         width, (height, slope) = self._line(level)
-        gaps = (self.doses[chunk.rows] - level) / width
+        gaps = (self.doses[chunk.rows] - self.scale(level)) / width
         return np.exp(-0.5 * gaps**2) * (height + slope * gaps) * split.to_any_dose[chunk.rows]
 
     def direct(self, chunk: Chunk, level: Level, among: int | None) -> Array:

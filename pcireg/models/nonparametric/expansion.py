@@ -21,6 +21,9 @@ from pcireg.moments.means import Score, Slope, share_of
 
 Instruments = Callable[[Rows, int], Array]
 """For rows of one arm: what multiplies the residual in the equations for the coefficients."""
+ROUGHER = 2.0
+"""Limits allow for a true bridge this many times as rough as the fit, since they must hold at its
+sharpest bend and not only on average."""
 _MOST_LEVERAGE = 0.9
 """Instruments are not regressors, so a row's leverage has no upper limit of its own."""
 

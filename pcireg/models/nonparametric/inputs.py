@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from pcireg.data.columns import Array
 from pcireg.formula.chunk import Chunk
 from pcireg.formula.design import Design
 from pcireg.formula.factors import recode
 from pcireg.formula.treatment import Level
+from pcireg.models.nonparametric.scales import DoseScale, normal_scores
 
 _BATCH = 2048
 _MOST_KEPT = 2**20
@@ -86,6 +86,7 @@ class Variable:
     levels: tuple[Any, ...] = ()
     scores: tuple[Array, Array] | None = None
     """The distinct values in order, and what stands for each."""
+    dose_scale: DoseScale = field(default_factory=DoseScale)
 
     @property
     def width(self) -> int:
@@ -95,7 +96,7 @@ class Variable:
         if self.scores is not None:
             return np.interp(raw[:, [self.position]], *self.scores)
         if not self.levels:
-            return (raw[:, [self.position]] - self.center) / self.scale
+            return (self.dose_scale(raw[:, [self.position]]) - self.center) / self.scale
         # Any two levels lie 2 apart, as do the values of a yes-or-no column: no level is special.
         codes = recode(chunk.factors[self.name], self.levels, self.name).codes
         return np.sqrt(2) * np.eye(len(self.levels))[codes]
@@ -104,8 +105,9 @@ class Variable:
 class Inputs:
     """The scaling learnt from a design, which then reads any chunk of it.
 
-    With ``ranks`` a numeric proxy is read as its normal scores. With ``controls_only`` the first
-    arm alone has bridges, and Z means nothing in the other.
+    With ``ranks`` a numeric proxy is read as its normal scores, and a skewed dose through a
+    logarithm. With ``controls_only`` the first arm alone has bridges,
+    and Z means nothing in the other.
     """
 
     def __init__(self, design: Design, ranks: bool, controls_only: bool = False) -> None:
@@ -113,6 +115,8 @@ class Inputs:
         self.arms = len(design.treatment.levels or "a")
         self.fitted_arms = 1 if controls_only else self.arms
         self.y_center = layout.y_center
+        self.dose_scale = DoseScale.of(whole.a) if ranks and self.arms == 1 else DoseScale()
+        """On which rows count as near a dose."""
         self.variables: dict[str, list[Variable]] = {}
         for part in "wzx":
             raw, changes = whole.raw(part), layout.involves_treatment(part)
@@ -125,8 +129,10 @@ class Inputs:
                 levels = layout.coding.levels.get(term[0], ()) if len(term) == 1 else ()
                 found = self.variables.setdefault("a" if changes[i] else part, [])
                 if len(levels) <= 2:
-                    scores = _normal_scores(raw[:, i]) if ranks and part != "x" else None
-                    found.append(Variable(name, part, i, *_center_and_scale(raw[:, i]), (), scores))
+                    scores = normal_scores(raw[:, i]) if ranks and part != "x" else None
+                    even = DoseScale.of(raw[:, i]) if ranks and changes[i] else DoseScale()
+                    center, scale = _center_and_scale(even(raw[:, i]))
+                    found.append(Variable(name, part, i, center, scale, (), scores, even))
                 elif all(variable.name != term[0] for variable in found):
                     found.append(Variable(term[0], part, i, levels=levels))
         self.rows = self.read(whole)
@@ -159,15 +165,6 @@ def _center_and_scale(column: Array) -> tuple[float, float]:
     if ((column == low) | (column == high)).all():  # a rare value must not become an outlier
         return (low + high) / 2, (high - low) / 2 or 1.0
     return column.mean(), column.std()
-
-
-def _normal_scores(column: Array) -> tuple[Array, Array] | None:
-    """From mid-ranks, so that no monotone change of the column shows. None if it has two values."""
-    values, codes, counts = np.unique(column, return_inverse=True, return_counts=True)
-    if len(values) <= 2:
-        return None
-    scores = ndtri((np.cumsum(counts) - counts / 2) / len(column))
-    return values, (scores - scores[codes].mean()) / scores[codes].std()
 
 
 def draw_folds(arm: Array, clusters: Array | None, folds: int, rng: np.random.Generator) -> Array:

@@ -139,7 +139,8 @@ class Kernel(NonparametricModel):
             The number of Nystrom features: by default 100 plus the root of n, up to 300.
         ranks : bool
             Read each numeric proxy as the normal scores of its ranks, so that skew does no harm
-            and no monotone change of it alters the fit. False keeps its own scale.
+            and no monotone change of it alters the fit. A skewed dose is smoothed on a
+            logarithmic scale, and reported on its own. False keeps the scales as they are.
         progress : bool
             Show progress once the fit has taken two seconds.
 

@@ -8,13 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from pcireg.data.columns import Array
-from pcireg.models.nonparametric.expansion import CrossFitted, Expansion, Linearised
+from pcireg.models.nonparametric.expansion import ROUGHER, CrossFitted, Expansion, Linearised
 from pcireg.models.nonparametric.inputs import Cells, Inputs
 from pcireg.models.nonparametric.kernel_tuning import Tuned
 from pcireg.models.nonparametric.ridge import coefficients, ridge_solve
-
-_ROUGHER = 2.0
-"""Limits must hold at the true bridge's sharpest bend, and not only on average."""
 
 
 def _solved(normal: Array, ridge: Array) -> Array:
@@ -53,7 +50,7 @@ def outcome_bridge(inputs: Inputs, h: Summed) -> Linearised:
         [ridge_solve(arm[0, :-1, :-1], ridge, np.eye(len(ridge))) for arm in normal]
     )
     curved, bias = slice(features.linear, None), []
-    for response, fitted in zip(responses, bridge.coefficients * _ROUGHER, strict=True):
+    for response, fitted in zip(responses, bridge.coefficients * ROUGHER, strict=True):
         # The ridge removes ``lost @ b``. Judge the size of the true b, in every direction, by
         # that of the fitted one in those that the data determine.
         lost = (response * ridge)[:, curved]

@@ -75,8 +75,10 @@ def dose_overlap(inputs: Inputs, observed: Array, doses: Array) -> Array:
     rows = inputs.rows
     order = np.argsort(observed, kind="stable")
     step = np.median(np.diff(np.unique(observed)))  # doses may be whole numbers
-    reach = max(observed.std() / len(rows) ** 0.2, 0.51 * step)
-    starts, ends = (np.searchsorted(observed[order], doses + side * reach) for side in (-1, 1))
+    even, at = inputs.dose_scale(observed[order]), inputs.dose_scale(doses)
+    reach = even.std() / len(rows) ** 0.2
+    starts = np.searchsorted(even, np.minimum(at - reach, inputs.dose_scale(doses - 0.51 * step)))
+    ends = np.searchsorted(even, np.maximum(at + reach, inputs.dose_scale(doses + 0.51 * step)))
     shares = np.ones(len(doses))
     for column in (*_others(rows).T, _predicted_dose(rows).round(9)):
         edges = np.quantile(column, np.arange(1, _BINS) / _BINS)

@@ -18,8 +18,8 @@ from pcireg.models.nonparametric.splines import SCOPES
 from pcireg.parallel import progress_bar
 
 _BANDS = (
-    "Limits count sampling error only. They do not count the choice of basis or what it cannot "
-    "fit, and may be too short at sharp bends."
+    "Limits count sampling error, and allow for the ridge on products with the dose. They do not "
+    "count the choice of basis or what it cannot fit, and may be too short at sharp bends."
 )
 _ADDITIVE = (
     "The basis has no products with covariates, so it can miss effects that vary with two "
@@ -90,7 +90,8 @@ class Sieve(NonparametricModel):
             below this count as undetermined, and shrink to zero.
         ranks : bool
             Read each numeric proxy as the normal scores of its ranks, so that skew does no harm
-            and no monotone change of it alters the fit. False keeps its own scale.
+            and no monotone change of it alters the fit. A skewed dose is smoothed on a
+            logarithmic scale, and reported on its own. False keeps the scales as they are.
         progress : bool
             Show progress once the fit has taken two seconds.
 

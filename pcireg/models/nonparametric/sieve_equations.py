@@ -10,7 +10,7 @@ import numpy as np
 
 from pcireg.data.columns import Array
 from pcireg.errors import PCIError
-from pcireg.models.nonparametric.expansion import Expansion, Linearised
+from pcireg.models.nonparametric.expansion import ROUGHER, Expansion, Linearised
 from pcireg.models.nonparametric.inputs import Cells, Inputs, Rows, training, weighted_cross
 from pcireg.models.nonparametric.ridge import own_parts, ridge_solve, squared, whitener
 from pcireg.models.nonparametric.splines import SCOPES, Margins, Splines
@@ -64,7 +64,7 @@ class Bases:
 
 def candidates(inputs: Inputs, df: int | None, interaction_df: int | None) -> list[Bases]:
     """Ever larger bases, each with as many products as the smallest arm has rows for."""
-    margins, found = Margins(inputs), list[Bases]()
+    margins, found = Margins(inputs, fine_curve=df is None), list[Bases]()
     most = min(np.bincount(inputs.rows.arm).min() // _ROWS_PER_FUNCTION, _MOST_FUNCTIONS)
 
     def shrinking(main: int, product: int) -> Iterator[Bases]:
@@ -192,6 +192,13 @@ class _Representer:
         less = np.append(-self.coefficients, 1.0)
         moves = equations.normal[:-1] @ less @ self.first + sums @ less @ self.inverse
         self.leftover = self.scale * moves
+        self.kept = self.first.T @ equations.normal[:-1, :-1] + self.inverse @ sums[:, :-1]
+
+    def bias_variance(self) -> Array:
+        """For what the ridge takes from the products with a dose, judging their size by the fit."""
+        products = self.bases.bridge.dose_products
+        lost = (np.eye(len(products)) - self.kept)[:, products]
+        return lost @ lost.T * np.mean((ROUGHER * self.coefficients[products]) ** 2)
 
     def _instruments(self, rows: Rows, features: Array) -> tuple[Array, Array]:
         """The fitted features, and the same less the row's own part in them.
@@ -228,4 +235,5 @@ def solve(inputs: Inputs, bases: Bases, penalty: float | None) -> tuple[Linearis
     bridge = Expansion(inputs, bases.bridge, np.array([arm.coefficients for arm in arms]))
     penalties = [penalty or bases.penalty(count) for count in counts]
     leftover = np.array([arm.leftover for arm in arms])
-    return Linearised(bridge, partial(_of_arm, arms), leftover), penalties
+    bias = [arms[0].bias_variance()] if bases.bridge.dose_products.any() else []
+    return Linearised(bridge, partial(_of_arm, arms), leftover, bias), penalties

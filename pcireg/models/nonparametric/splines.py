@@ -12,27 +12,35 @@ from pcireg.data.columns import Array
 from pcireg.models.nonparametric.inputs import Inputs, Rows
 from pcireg.models.nonparametric.ridge import squared, whitener
 
-_EDGE = 0.025
+_EDGE, _CURVE_EDGE = 0.025, 0.005
 """The share of rows beyond each outer knot, where a spline is a straight line."""
-_NEGLIGIBLE = 1e-10
 _MORE_FOR_A_DOSE = 4
-"""The curve's bends are what is asked for. A dose is its own instrument, so they cost little."""
+_NEGLIGIBLE = 1e-10
 SCOPES = ("all inputs", "a proxy or dose with any input", "proxies and dose")
 """Which pairs have products, from the most to the fewest."""
+
+
+def _knots(ordered: Array, count: int, is_curve: bool) -> Array:
+    """At quantiles. Those leave a long piece in each tail, so half of a curve's go by distance."""
+    edge, shares = _CURVE_EDGE if is_curve else _EDGE, np.linspace(0, 1, len(ordered))
+    ends = np.interp([edge, 1 - edge], shares, ordered)
+    if is_curve and ends[0] < ends[1]:
+        lengths = shares + (ordered - ends[0]) / (ends[1] - ends[0])
+        return np.interp(np.linspace(edge, 2 - edge, count), lengths, ordered)
+    return np.interp(np.linspace(edge, 1 - edge, count), shares, ordered)
 
 
 class Margin:
     """Orthonormal functions of one variable: ``df`` of them, or as many as its values allow."""
 
-    def __init__(self, group: str, columns: slice, df: int, rows: Rows) -> None:
+    def __init__(self, group: str, columns: slice, df: int, rows: Rows, is_curve: bool) -> None:
         self.group, self.columns = group, columns
         values = self._values(rows)
         self.knots = np.empty(0)
         if len(values) == 1 and df > 1:
             ordered = np.sort(values[0])
             distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
-            places = np.linspace(_EDGE, 1 - _EDGE, df + 1) * (len(ordered) - 1)
-            self.knots = np.unique(np.interp(places, np.arange(len(ordered)), ordered).round(9))
+            self.knots = np.unique(_knots(ordered, df + 1, is_curve).round(9))
             if len(distinct) <= df + 1:
                 self.knots = distinct
         plain = self._plain(values)
@@ -62,30 +70,36 @@ class Margin:
 
 
 class Margins:
-    """Makes each margin once."""
+    """Makes each margin once. With ``fine_curve`` a dose's own spline grows with the rows."""
 
-    def __init__(self, inputs: Inputs) -> None:
-        self.inputs = inputs
+    def __init__(self, inputs: Inputs, fine_curve: bool = False) -> None:
+        self.inputs, self._fine_curve = inputs, fine_curve
         is_fitted = inputs.rows.arm < inputs.fitted_arms
         self.rows = inputs.rows if is_fitted.all() else inputs.rows[is_fitted]
-        self._made: dict[tuple[str, int], list[Margin]] = {}
+        self._made: dict[tuple[str, int, bool], list[Margin]] = {}
 
-    def __call__(self, group: str, df: int) -> list[Margin]:
-        if (group, df) not in self._made:
+    def __call__(self, group: str, df: int, is_curve: bool = False) -> list[Margin]:
+        if (group, df, is_curve) not in self._made:
             widths = [variable.width for variable in self.inputs.variables[group]]
-            self._made[group, df] = [
-                Margin(group, slice(end - width, end), df, self.rows)
+            self._made[group, df, is_curve] = [
+                Margin(group, slice(end - width, end), df, self.rows, is_curve)
                 for width, end in zip(widths, np.cumsum(widths), strict=True)
             ]
-        return self._made[group, df]
+        return self._made[group, df, is_curve]
 
     def basis(
         self, proxy: str, df: int, interaction_df: int, scope: int, extra: int = 0
     ) -> Splines:
         """For functions of one kind of proxy, whose own splines are ``extra`` larger."""
         groups = self.inputs.of_bridge(proxy)
-        more = {proxy: extra, "a": _MORE_FOR_A_DOSE * (df > 1)}
-        mains = [m for group in groups for m in self(group, df + more.get(group, 0))]
+        # A curve's bends are what is asked for. A dose is its own instrument, so they cost little.
+        grown = round(2.2 * len(self.rows) ** 0.25) - 3 if self._fine_curve else 0
+        more = {proxy: extra, "a": max(grown, _MORE_FOR_A_DOSE) * (df > 1)}
+        mains = [
+            margin
+            for group in groups
+            for margin in self(group, df + more.get(group, 0), self._fine_curve and group == "a")
+        ]
         factors = (
             [m for group in groups for m in self(group, interaction_df)] if interaction_df else []
         )
