@@ -13,6 +13,9 @@ from pcireg.models.nonparametric.inputs import Cells, Inputs
 from pcireg.models.nonparametric.kernel_tuning import Tuned
 from pcireg.models.nonparametric.ridge import coefficients, ridge_solve
 
+_ROUGHER_BY_ARM = np.sqrt(2)
+"""Less than for a curve, since an arm's mean averages over all of its bridge."""
+
 
 def _solved(normal: Array, ridge: Array) -> Array:
     """Arms by folds by features."""
@@ -50,7 +53,8 @@ def outcome_bridge(inputs: Inputs, h: Summed) -> Linearised:
         [ridge_solve(arm[0, :-1, :-1], ridge, np.eye(len(ridge))) for arm in normal]
     )
     curved, bias = slice(features.linear, None), []
-    for response, fitted in zip(responses, bridge.coefficients * ROUGHER, strict=True):
+    rougher = ROUGHER if inputs.arms == 1 else _ROUGHER_BY_ARM
+    for response, fitted in zip(responses, bridge.coefficients * rougher, strict=True):
         # The ridge removes ``lost @ b``. Judge the size of the true b, in every direction, by
         # that of the fitted one in those that the data determine.
         lost = (response * ridge)[:, curved]

@@ -32,7 +32,7 @@ turns that into variance, which the standard error shows."""
 _DOSE_UNDERSMOOTHING = np.sqrt(10)
 """The same for the bridges of a curve."""
 _TARGETS = 16
-_WORTHWHILE = 0.005
+_WORTHWHILE = 0.05
 """A bandwidth moves only if the loss falls by this share of its size, noise included."""
 
 
