@@ -10,8 +10,8 @@ from pcireg.models.nonparametric.overlap import LEAST_OVERLAP
 from pcireg.parallel import repeat
 from studies.common import TABLES, Scenario, seed_for, write_table
 
-_DRAWS = 60
-DEMAND_DRAWS = {1000: 20, 5000: 12}
+_DRAWS, _CUI_DRAWS = 100, 200
+DEMAND_DRAWS = {1000: 60, 5000: 24}
 _CUI = "Cui et al., nonparametric"
 _METHODS = "two_stage", "minimax", "moment"
 _SHARES = "prices covered", "warned", "missed unwarned"
@@ -53,13 +53,13 @@ def nonlinear(model, mean_positive_x):
 def cui():
     formula = pci.datasets.cui(10, 0).formula
     estimators = {name: Fitter(name, formula) for name in (_PARAMETRIC, "kernel", "sieve")}
-    return Scenario(_CUI, 2000, pci.datasets.cui, estimators, _DRAWS)
+    return Scenario(_CUI, 2000, pci.datasets.cui, estimators, _CUI_DRAWS)
 
 
 def few_rows(name, generator):
     formula = generator(10, 0).formula
     estimators = {method: Fitter(method, formula) for method in ("kernel", "sieve")}
-    return Scenario(f"{name}, few rows", 500, generator, estimators, _DRAWS)
+    return Scenario(f"{name}, few rows", 500, generator, estimators, _CUI_DRAWS)
 
 
 def survey(n, seed):

@@ -16,24 +16,27 @@ ESTIMATORS = {
     "sieve": pci.sieve,
     "single_proxy, kernel": partial(pci.single_proxy, method="kernel"),
 } | {f"kernel, {m}": partial(pci.kernel, method=m) for m in ("two_stage", "minimax", "moment")}
-_USUAL = models.laboratory, models.two_confounders, models.deaths
+_USUAL = models.laboratory, models.registry, models.deaths, models.noisy_proxies
 _HARD = models.rare_treatment, models.no_overlap
-_DOSED = models.saturating_dose, models.peaked_dose
+_DOSED = models.pollutant, models.sleep, models.titrated, models.fertiliser
 EFFECTS = [
-    (models.laboratory, 500, "kernel", 150),
-    *((model, 500, "kernel", 100) for model in _USUAL[1:]),
-    *((model, 500, "sieve", 150) for model in _USUAL),
-    *((model, 2000, "kernel", 40) for model in _USUAL),
-    *((model, 2000, "sieve", 60) for model in _USUAL),
-    *((model, 1000, "kernel", 20) for model in _HARD),
-    *((model, 1000, "sieve", 60) for model in _HARD),
-    (models.earlier_reading, 500, "single_proxy, kernel", 100),
+    *((model, n, "kernel", draws) for n, draws in ((500, 250), (2000, 100)) for model in _USUAL),
+    *((model, n, "sieve", draws) for n, draws in ((500, 500), (2000, 250)) for model in _USUAL),
+    *((model, 1000, "kernel", 80) for model in _HARD),
+    *((model, 1000, "sieve", 200) for model in _HARD),
+    (models.earlier_reading, 500, "single_proxy, kernel", 200),
 ]
+_CURVE_DRAWS = {
+    "kernel, two_stage": {500: 250, 2000: 100},
+    "kernel, minimax": {500: 150, 2000: 60},
+    "kernel, moment": {500: 100, 2000: 50},
+    "sieve": {500: 400, 2000: 250},
+}
 CURVES = [
-    (model, n, name, draws * (2 if name == "sieve" else 1))
-    for n, draws in ((500, 80), (2000, 20))
+    (model, n, name, draws)
     for model in _DOSED
-    for name in ("kernel, two_stage", "kernel, minimax", "kernel, moment", "sieve")
+    for name, sizes in _CURVE_DRAWS.items()
+    for n, draws in sizes.items()
 ]
 
 
@@ -43,7 +46,7 @@ def _covers(effect, truth):
 
 
 def effect_draw(model, n, name, rng):
-    """The effect is constant wherever a warning can name the ATT, so the truth is the same."""
+    """In the hard models the effect is constant, so that the ATT has the same truth."""
     data, formula, truth = model(n, rng)
     unfitted = ESTIMATORS[name](formula, data, progress=False)
     try:
@@ -57,7 +60,7 @@ def effect_draw(model, n, name, rng):
     draw |= {"warned": float(bool(doubt)), "missed unwarned": float(not (covered or doubt))}
     if "jackknife" in doubt:
         draw["remedy"] = _covers(unfitted.fit("jackknife").effect(), truth)
-    elif 'effect("att")' in doubt and model is not models.laboratory:
+    elif 'effect("att")' in doubt and model in _HARD:
         draw["remedy"] = _covers(res.effect("att"), truth)
     return draw
 
@@ -88,6 +91,7 @@ def curve_draw(model, n, name, rng):
     curve = ESTIMATORS[name](formula, data, progress=False).fit().dose_response(truth.index)
     return pd.DataFrame(
         {
+            "squared error": (curve["estimate"] - truth) ** 2,
             "covered": truth.between(curve["lower"], curve["upper"]),
             "in band": truth.between(curve["band_lower"], curve["band_upper"]),
             "warned": curve["overlap"] < LEAST_OVERLAP,
@@ -101,6 +105,7 @@ def curve_row(case, n_jobs):
     quiet = doses[~doses["warned"]]
     by_dose = quiet["covered"].groupby("dose").agg(["mean", "size"])
     figures = {
+        "RMSE": doses["squared error"].mean() ** 0.5,
         "doses warned": doses["warned"].mean(),
         "covered if warned": doses.loc[doses["warned"], "covered"].mean(),
         "covered if not": quiet["covered"].mean(),
