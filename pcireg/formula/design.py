@@ -139,6 +139,8 @@ class Design:
     absorbed: Absorbed | None = None
     ways: tuple[Array, ...] = ()
     """With two-way clusters, each row's code in either direction."""
+    chunk_rows: int | None = None
+    """For an estimator that makes far more columns from a chunk than the formula has."""
 
     @property
     def layout(self) -> Layout:
@@ -205,7 +207,7 @@ class Design:
         """One pass: the sum over chunks of numbers, arrays, or tuples and dicts of them."""
         count_pass()
         return self.sample.source.total(
-            partial(sum_over_chunks, function, self.layouts, rows=rows), finish
+            partial(sum_over_chunks, function, self.layouts, rows=rows or self.chunk_rows), finish
         )
 
     def thinned(self) -> Callable[[Callable[[Sequence[Chunk]], _End]], _End] | None:
@@ -239,7 +241,8 @@ class Design:
 
     def by_row(self, function: Callable[[Chunk], Array], purpose: str = "This") -> Array:
         """A function's values for every row."""
-        return np.concatenate([function(c) for c in chunks(self.partition(purpose), self.layouts)])
+        every = chunks(self.partition(purpose), self.layouts, self.chunk_rows)
+        return np.concatenate([function(chunk) for chunk in every])
 
     def series(self, function: Callable[[Chunk], Array], name: str) -> pd.Series:
         """`by_row`, labelled with the data's index."""

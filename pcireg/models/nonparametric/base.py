@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -37,7 +37,7 @@ from pcireg.gmm.two_way import TwoWay
 from pcireg.models.base import Model
 from pcireg.models.bridges.base import require_intercept
 from pcireg.models.nonparametric.expansion import Expansion
-from pcireg.models.nonparametric.inputs import Cells, Inputs, Rows, draw_folds, training
+from pcireg.models.nonparametric.inputs import BATCH, Cells, Inputs, Rows, draw_folds, training
 from pcireg.models.nonparametric.overlap import Arm, poor_overlap, weigh_arms
 from pcireg.models.nonparametric.results import NonparametricResults, score_of
 from pcireg.models.nonparametric.splines import curved_strength
@@ -102,7 +102,7 @@ class NonparametricModel(Model[NonparametricResults]):
         check_choice("ranks", ranks, (True, False))
         self._ranks = ranks
         self._folds, self._seed, self._progress = int(folds), entropy_of(seed), progress
-        super().__init__(design)
+        super().__init__(replace(design, chunk_rows=BATCH))
 
     def _check(self, design: Design) -> None:
         check_terms(design, self._name)

@@ -15,7 +15,7 @@ from pcireg.formula.factors import recode
 from pcireg.formula.treatment import Level
 from pcireg.models.nonparametric.scales import DoseScale, normal_scores
 
-_BATCH = 2048
+BATCH = 2048
 _MOST_KEPT = 2**20
 
 
@@ -51,7 +51,7 @@ class Rows:
         return (self[positions] for positions in self.slices())
 
     def slices(self) -> Iterator[slice]:
-        return (slice(start, start + _BATCH) for start in range(0, len(self), _BATCH))
+        return (slice(start, start + BATCH) for start in range(0, len(self), BATCH))
 
 
 class ByRow:
@@ -187,8 +187,8 @@ class Cells:
         """(arm, fold, positions, rows)"""
         for arm, k in np.ndindex(rows.arm.max() + 1, shape[1]):
             members = np.flatnonzero((rows.arm == arm) & (fold == k))
-            for start in range(0, len(members), _BATCH):
-                positions = members[start : start + _BATCH]
+            for start in range(0, len(members), BATCH):
+                positions = members[start : start + BATCH]
                 batch = replace(rows[positions], memo={} if memo else None, positions=positions)
                 self.every_batch.append((arm, k, positions, batch))
         self.batches = [batch for batch in self.every_batch if batch[0] < shape[0]]

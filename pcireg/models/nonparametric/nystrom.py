@@ -20,15 +20,23 @@ TREND_PENALTY = 0.1
 """A tenth of one row's worth: it only settles slopes about which the rows say nothing."""
 
 
-def _distances(left: Array, right: Array) -> Array:
-    """By one product. The root magnifies its rounding near zero, where the kernel is flat."""
-    if left.shape[1] == 1:
-        gaps = left - right.T
-        return np.abs(gaps, out=gaps)
-    left = np.column_stack([left, np.einsum("ij,ij->i", left, left), np.ones(len(left))])
-    right = np.vstack([-2 * right.T, np.ones(len(right)), np.einsum("ij,ij->i", right, right)])
-    squares = left @ right
-    return np.sqrt(np.abs(squares, out=squares), out=squares)
+class _Distances:
+    """From some rows to the landmarks."""
+
+    def __init__(self, rows: Array, landmarks: Array) -> None:
+        self._is_line, self._left, self._right = rows.shape[1] == 1, rows, landmarks.T
+        if not self._is_line:
+            self._left = np.column_stack([rows, np.square(rows).sum(axis=1), np.ones(len(rows))])
+            lengths = np.square(landmarks).sum(axis=1)
+            self._right = np.vstack([-2 * landmarks.T, np.ones(len(landmarks)), lengths])
+
+    def __getitem__(self, rows: slice) -> Array:
+        if self._is_line:
+            gaps = self._left[rows] - self._right
+            return np.abs(gaps, out=gaps)
+        # The root magnifies this product's rounding only near zero, where the kernel is flat.
+        squares = self._left[rows] @ self._right
+        return np.sqrt(np.abs(squares, out=squares), out=squares)
 
 
 @dataclass(frozen=True)
@@ -80,16 +88,16 @@ class Nystrom:
         self, groups: Mapping[str, Array], names: Iterable[str], out: Array | None = None
     ) -> Array:
         """The factors of the kernel for these groups: rows by landmarks."""
-        pairs = []
+        each, count = [], len(next(iter(groups.values())))
         for name in names:
             rate = np.sqrt(3) / (self.bandwidths[name] * self.landmarks.medians[name])
-            pairs.append((groups[name] * rate, self.landmarks.points[name] * rate))
-        if not pairs:
+            each.append(_Distances(groups[name] * rate, self.landmarks.points[name] * rate))
+        if not each:
             return np.ones((1, len(self.landmarks)))
-        out = np.empty((len(pairs[0][0]), len(self.landmarks))) if out is None else out
+        out = np.empty((count, len(self.landmarks))) if out is None else out
         step = max(_IN_CACHE // out.shape[1], 1)
         for rows in (slice(start, start + step) for start in range(0, len(out), step)):
-            product, *others = (_distances(values[rows], points) for values, points in pairs)
+            product, *others = (distances[rows] for distances in each)
             exponent = -product
             product += 1
             for distance in others:  # in place, since these arrays are most of the cost

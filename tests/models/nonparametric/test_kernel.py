@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist, pdist
 from support import TWO_PAIRS, assert_jacobians, on_few_units
 
 import pcireg as pci
+from pcireg.models.nonparametric.ridge import held_out_loss, own_parts
 
 F = "y ~ a + x | w | z"
 FIXED = {"bandwidth": 2.0, "penalty": 0.3, "critic_penalty": 2.0, "ranks": False}
@@ -194,3 +195,15 @@ def test_support_with_every_covariate(rhc):
     res, linear = pci.kernel(TWO_PAIRS, rhc, progress=False).fit(), -1.993141
     assert abs(res.ate - linear) < 3 * res.ate_se < 2
     assert "barely related" in str(res.summary())
+
+
+def test_the_tuning_loss_has_no_product_of_a_row_with_itself():
+    rng = np.random.default_rng(0)
+    judge, critic = rng.normal(size=(3, 3)), rng.normal(size=(20, 3))
+    residuals, weights = rng.normal(size=20), rng.uniform(0.5, 2, 20)
+    shares = critic * (weights * residuals)[:, None]
+    sums = np.column_stack([np.zeros(3), shares.sum(axis=0)])
+    total = held_out_loss(judge, sums, np.zeros((1, 1)))[0]
+    pairs = shares @ judge.T @ judge @ shares.T
+    noise = own_parts(judge, critic, weights) @ residuals**2
+    assert total - noise == pytest.approx(pairs[~np.eye(20, dtype=bool)].sum())

@@ -127,7 +127,7 @@ def test_results_travel(model, tmp_path):
     res.save(tmp_path / "fit.json")
     assert str(pci.load(tmp_path / "fit.json").summary()) == str(res.summary())
     assert pickle.loads(pickle.dumps(res)).effect("att").se == res.effect("att").se
-    assert f"{res.ate:.3f}"[:-1] in str(pci.compare({"fit": res}))
+    assert f"{res.ate:.4f}" in str(pci.compare({"fit": res}))
     new = sim.data.head(3).drop(columns=["y", "z1", "z2"]).assign(x=[np.nan, *sim.data["x"][1:3]])
     np.testing.assert_allclose(res.predict(new), [np.nan, *res.predict()[1:3]])
 
@@ -197,3 +197,14 @@ def test_a_treatment_of_whole_clusters_needs_many_of_them(model):
         with pytest.warns(pci.FewClustersWarning) if count == 10 else contextlib.nullcontext():
             res = model(F, data).fit("cluster", {"groups": "site"})
         assert ("constant within clusters" in str(res.summary())) == (count == 10)
+
+
+@every
+@on_few_units
+def test_a_sample_too_large_to_keep_its_features_gets_the_same_fit(model, data, monkeypatch):
+    kept = model(F, data).fit()
+    monkeypatch.setattr("pcireg.models.nonparametric.inputs._MOST_KEPT", 0)
+    monkeypatch.setattr("pcireg.models.nonparametric.base.BATCH", 250)
+    res = model(F, data).fit()
+    np.testing.assert_allclose(res.influence, kept.influence, atol=1e-7)
+    assert res.ate_se == pytest.approx(kept.ate_se) and abs(res.influence.mean()) < 1e-7
