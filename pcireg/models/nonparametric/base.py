@@ -38,7 +38,7 @@ from pcireg.models.base import Model
 from pcireg.models.bridges.base import require_intercept
 from pcireg.models.nonparametric.expansion import Expansion
 from pcireg.models.nonparametric.inputs import BATCH, Cells, Inputs, Rows, draw_folds, training
-from pcireg.models.nonparametric.overlap import Arm, poor_overlap, weigh_arms
+from pcireg.models.nonparametric.overlap import Arm, poor_overlap, unseen_step, weigh_arms
 from pcireg.models.nonparametric.results import NonparametricResults, score_of
 from pcireg.models.nonparametric.splines import curved_strength
 from pcireg.parallel import entropy_of
@@ -267,8 +267,10 @@ def _too_few_clusters(design: Design, inputs: Inputs) -> str | None:
 def _beyond_the_data(design: Design, inputs: Inputs) -> str | None:
     """Where the effect in ``params`` asks a bridge about rows unlike any that it has seen."""
     treatment, rows = design.treatment, inputs.rows
+    if treatment.levels is None:
+        return unseen_step(design, inputs)
     names = [v.name for v in inputs.variables.get("x", ()) for _ in range(v.width)]
-    for arm, level in enumerate((treatment.levels or ())[: inputs.fitted_arms] if names else ()):
+    for arm, level in enumerate(treatment.levels[: inputs.fitted_arms] if names else ()):
         values = rows.groups["x"][rows.arm == arm]
         if (absent := np.flatnonzero(np.ptp(values, axis=0) == 0)).size:
             return (

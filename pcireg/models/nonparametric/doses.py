@@ -71,6 +71,10 @@ class DoseScore(BridgeScore):
         self.bandwidth = float(self.doses.std() / len(doses) ** 0.25)
         self._lines: dict[float, tuple[float, Array]] = {}
 
+    def describe_window(self) -> str:
+        text = f"Gaussian, standard deviation {self.bandwidth:.3g}"
+        return text + " at the least dose, and wider above" * bool(self.scale.offset)
+
     def _line(self, dose: float) -> tuple[float, Array]:
         """The window's width, and the first row of the local regression's inverse."""
         if dose not in self._lines:

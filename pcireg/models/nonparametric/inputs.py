@@ -105,12 +105,14 @@ class Variable:
 class Inputs:
     """The scaling learnt from a design, which then reads any chunk of it.
 
-    With ``ranks`` a numeric proxy is read as its normal scores, and a skewed dose through a
-    logarithm. With ``controls_only`` the first arm alone has bridges,
-    and Z means nothing in the other.
+    With ``ranks`` a numeric proxy is read as its normal scores, and with ``log_dose`` too a skewed
+    dose through a logarithm. With ``controls_only`` the first arm alone has bridges, and Z means
+    nothing in the other.
     """
 
-    def __init__(self, design: Design, ranks: bool, controls_only: bool = False) -> None:
+    def __init__(
+        self, design: Design, ranks: bool, controls_only: bool = False, log_dose: bool = False
+    ) -> None:
         layout, whole = design.layout, design.whole("A nonparametric fit")
         self.arms = len(design.treatment.levels or "a")
         self.fitted_arms = 1 if controls_only else self.arms
@@ -118,6 +120,7 @@ class Inputs:
         self.dose_scale = DoseScale.of(whole.a) if ranks and self.arms == 1 else DoseScale()
         """On which rows count as near a dose."""
         self.variables: dict[str, list[Variable]] = {}
+        is_logged = ranks and log_dose
         for part in "wzx":
             raw, changes = whole.raw(part), layout.involves_treatment(part)
             raw = raw[whole.a == 0] if controls_only and part == "z" else raw
@@ -130,7 +133,7 @@ class Inputs:
                 found = self.variables.setdefault("a" if changes[i] else part, [])
                 if len(levels) <= 2:
                     scores = normal_scores(raw[:, i]) if ranks and part != "x" else None
-                    even = DoseScale.of(raw[:, i]) if ranks and changes[i] else DoseScale()
+                    even = DoseScale.of(raw[:, i]) if is_logged and changes[i] else DoseScale()
                     center, scale = _center_and_scale(even(raw[:, i]))
                     found.append(Variable(name, part, i, center, scale, (), scores, even))
                 elif all(variable.name != term[0] for variable in found):

@@ -164,6 +164,9 @@ class Kernel(NonparametricModel):
         shared = {"folds": folds, "seed": seed, "progress": progress, "ranks": ranks}
         return cls(design, method, repeats, landmarks, tuning, **shared)
 
+    def _inputs(self, design: Design) -> Inputs:
+        return Inputs(design, self._ranks, log_dose=True)
+
     def _stack(self, design: Design) -> FittedStack:
         inputs, rng = self._inputs(design), np.random.default_rng(self._seed)
         with progress_bar(len(self._fixed) + self._repeats, "Kernel fit", self._progress) as bar:
@@ -179,7 +182,7 @@ class Kernel(NonparametricModel):
                     score, checks = _by_arm(block, splits, tuned["q"])
                 else:
                     score = _by_dose(design, block, splits, tuned["q"])
-                    facts["Dose window"] = f"Gaussian, standard deviation {score.bandwidth:.3g}"
+                    facts["Dose window"] = score.describe_window()
         score.notes = () if isinstance(score, CrossFitted) else (_BANDS,)
         return FittedStack([block], score, block.bridge, facts, checks)
 

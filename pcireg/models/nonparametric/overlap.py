@@ -66,6 +66,31 @@ def poor_overlap(design: Design, score: BridgeScore, arms: Sequence[Arm]) -> str
     )
 
 
+def _near(inputs: Inputs, ordered: Array, doses: Array) -> tuple[Array, Array]:
+    """Where the rows near each dose start and end, among the observed doses in order."""
+    scale, step = inputs.dose_scale, np.median(np.diff(np.unique(ordered)))
+    even, at = scale(ordered), scale(doses)
+    reach = even.std() / len(even) ** 0.2
+    low = np.minimum(at - reach, scale(doses - 0.51 * step))  # doses may be whole numbers
+    high = np.maximum(at + reach, scale(doses + 0.51 * step))
+    return np.searchsorted(even, low), np.searchsorted(even, high)
+
+
+def unseen_step(design: Design, inputs: Inputs) -> str | None:
+    """The warning, if one more unit takes many rows to a dose that nobody had."""
+    observed, name = design.by_row(lambda chunk: chunk.a), design.treatment.name
+    ordered, stepped = np.sort(observed), observed + 1
+    starts, ends = _near(inputs, ordered, stepped)
+    share = np.average(starts == ends, weights=inputs.rows.weights)
+    if share <= 1 - LEAST_OVERLAP:
+        return None
+    return (
+        f"One more unit of {name} takes {share:.0%} of the rows to a dose near which there are no "
+        "data, so that effect is an extrapolation and its interval may miss. Compare doses that "
+        "occur, with effect(contrast=(low, high)) or dose_response()."
+    )
+
+
 def dose_overlap(inputs: Inputs, observed: Array, doses: Array) -> Array:
     """For each dose, the share of rows that are like some row near that dose.
 
@@ -74,11 +99,7 @@ def dose_overlap(inputs: Inputs, observed: Array, doses: Array) -> Array:
     """
     rows = inputs.rows
     order = np.argsort(observed, kind="stable")
-    step = np.median(np.diff(np.unique(observed)))  # doses may be whole numbers
-    even, at = inputs.dose_scale(observed[order]), inputs.dose_scale(doses)
-    reach = even.std() / len(rows) ** 0.2
-    starts = np.searchsorted(even, np.minimum(at - reach, inputs.dose_scale(doses - 0.51 * step)))
-    ends = np.searchsorted(even, np.maximum(at + reach, inputs.dose_scale(doses + 0.51 * step)))
+    starts, ends = _near(inputs, observed[order], doses)
     shares = np.ones(len(doses))
     for column in (*_others(rows).T, _predicted_dose(rows).round(9)):
         edges = np.quantile(column, np.arange(1, _BINS) / _BINS)

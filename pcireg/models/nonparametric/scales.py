@@ -11,8 +11,10 @@ from scipy.special import ndtri
 from pcireg.data.columns import Array
 
 _MOST_SKEW = 0.5
+_TAIL, _HEAP = 0.01, 0.02
+"""The shares of rows that may be outliers, and that may have the least dose."""
 _OFFSETS = 0.05 * np.sqrt(2) ** np.arange(16, -1, -1)
-"""Candidates for a logarithm's offset, as shares of the mean distance from the short end."""
+"""Candidates for a logarithm's offset, as shares of the mean distance from the least dose."""
 
 
 def normal_scores(column: Array) -> tuple[Array, Array] | None:
@@ -32,28 +34,29 @@ def _skewness(values: Array) -> float:
 
 @dataclass(frozen=True)
 class DoseScale:
-    """A dose as it is, or the mildest logarithm that leaves it little skew.
+    """A dose as it is or, with a long upper tail, the mildest logarithm that leaves little skew.
 
     Ranks would not do: a curve must be smooth between the doses seen, and run on beyond them.
     """
 
-    short_end: float = 0.0
+    least: float = 0.0
     offset: float = 0.0
-    """Negative if the long tail is the lower one, and zero for no change."""
+    """Zero for no change."""
 
     @classmethod
     def of(cls, doses: Array) -> DoseScale:
-        if abs(skewness := _skewness(doses)) <= _MOST_SKEW:
+        least, bulk = float(doses.min()), doses.clip(*np.quantile(doses, [_TAIL, 1 - _TAIL]))
+        # A logarithm would stretch the empty gap above a heap of unexposed rows.
+        if _skewness(bulk) <= _MOST_SKEW or np.mean(doses == least) > _HEAP:
             return cls()
-        end = float(doses.min() if skewness > 0 else doses.max())
         for share in _OFFSETS:
-            scale = cls(end, share * (doses.mean() - end))
-            if _skewness(scale(doses)) * np.sign(skewness) <= _MOST_SKEW:
+            scale = cls(least, share * (bulk.mean() - least))
+            if _skewness(scale(bulk)) <= _MOST_SKEW:
                 break
         return scale
 
     def __call__(self, doses: ArrayLike) -> Array:
         if not self.offset:
             return np.asarray(doses, float)
-        steps = (np.asarray(doses, float) - self.short_end) / self.offset
+        steps = (np.asarray(doses, float) - self.least) / self.offset
         return self.offset * (np.log1p(np.maximum(steps, 0)) + np.minimum(steps, 0))

@@ -90,8 +90,8 @@ class Sieve(NonparametricModel):
             below this count as undetermined, and shrink to zero.
         ranks : bool
             Read each numeric proxy as the normal scores of its ranks, so that skew does no harm
-            and no monotone change of it alters the fit. A skewed dose is smoothed on a
-            logarithmic scale, and reported on its own. False keeps the scales as they are.
+            and no monotone change of it alters the fit. Unless ``df`` is given, a skewed dose has
+            its splines on a logarithmic scale. False keeps the scales as they are.
         progress : bool
             Show progress once the fit has taken two seconds.
 

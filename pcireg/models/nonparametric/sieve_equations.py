@@ -66,6 +66,7 @@ def candidates(inputs: Inputs, df: int | None, interaction_df: int | None) -> li
     """Ever larger bases, each with as many products as the smallest arm has rows for."""
     margins, found = Margins(inputs, fine_curve=df is None), list[Bases]()
     most = min(np.bincount(inputs.rows.arm).min() // _ROWS_PER_FUNCTION, _MOST_FUNCTIONS)
+    most += margins.grown  # which must not crowd out the other inputs' curves
 
     def shrinking(main: int, product: int) -> Iterator[Bases]:
         sizes = range(min(product, main), 0, -1) if interaction_df is None else [interaction_df]

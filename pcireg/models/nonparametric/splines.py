@@ -11,6 +11,7 @@ import numpy as np
 from pcireg.data.columns import Array
 from pcireg.models.nonparametric.inputs import Inputs, Rows
 from pcireg.models.nonparametric.ridge import squared, whitener
+from pcireg.models.nonparametric.scales import DoseScale
 
 _EDGE, _CURVE_EDGE = 0.025, 0.005
 """The share of rows beyond each outer knot, where a spline is a straight line."""
@@ -23,22 +24,28 @@ SCOPES = ("all inputs", "a proxy or dose with any input", "proxies and dose")
 def _knots(ordered: Array, count: int, is_curve: bool) -> Array:
     """At quantiles. Those leave a long piece in each tail, so half of a curve's go by distance."""
     edge, shares = _CURVE_EDGE if is_curve else _EDGE, np.linspace(0, 1, len(ordered))
-    ends = np.interp([edge, 1 - edge], shares, ordered)
-    if is_curve and ends[0] < ends[1]:
-        lengths = shares + (ordered - ends[0]) / (ends[1] - ends[0])
-        return np.interp(np.linspace(edge, 2 - edge, count), lengths, ordered)
+    if is_curve:
+        low, high = np.interp([edge, 1 - edge], shares, ordered)
+        lengths = shares + (ordered.clip(low, high) - low) / (high - low or 1.0)
+        wanted = np.linspace(edge, lengths[-1] - edge, count)
+        return ordered[np.interp(wanted, lengths, np.arange(len(ordered))).astype(int)]  # in no gap
     return np.interp(np.linspace(edge, 1 - edge, count), shares, ordered)
 
 
 class Margin:
-    """Orthonormal functions of one variable: ``df`` of them, or as many as its values allow."""
+    """Orthonormal functions of one variable: ``df`` of them, or as many as its values allow.
 
-    def __init__(self, group: str, columns: slice, df: int, rows: Rows, is_curve: bool) -> None:
-        self.group, self.columns = group, columns
+    They are splines on the ``scale``. A curve also keeps the line in the dose itself.
+    """
+
+    def __init__(
+        self, group: str, columns: slice, df: int, rows: Rows, scale: DoseScale, is_curve: bool
+    ) -> None:
+        self.group, self.columns, self._scale, self._is_curve = group, columns, scale, is_curve
         values = self._values(rows)
         self.knots = np.empty(0)
         if len(values) == 1 and df > 1:
-            ordered = np.sort(values[0])
+            ordered = np.sort(scale(values[0]))
             distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
             self.knots = np.unique(_knots(ordered, df + 1, is_curve).round(9))
             if len(distinct) <= df + 1:
@@ -57,12 +64,14 @@ class Margin:
         return np.ascontiguousarray(rows.groups[self.group][:, self.columns].T)
 
     def _plain(self, values: Array) -> Array:
+        even = self._scale(values)
+        lines = [even, values] if self._is_curve and self._scale.offset else [even]
         if len(self.knots) < 3:
-            return values
-        past = np.maximum(values - self.knots[:, None], 0.0)
+            return np.vstack(lines)
+        past = np.maximum(even - self.knots[:, None], 0.0)
         cubes = past * past * past
         slopes = (cubes[:-1] - cubes[-1]) / (self.knots[-1] - self.knots[:-1, None])
-        return np.vstack([values, slopes[:-1] - slopes[-1]])
+        return np.vstack([*lines, slopes[:-1] - slopes[-1]])
 
     def __call__(self, rows: Rows) -> Array:
         """Functions by rows: with so few functions, the other way round is far slower."""
@@ -76,13 +85,18 @@ class Margins:
         self.inputs, self._fine_curve = inputs, fine_curve
         is_fitted = inputs.rows.arm < inputs.fitted_arms
         self.rows = inputs.rows if is_fitted.all() else inputs.rows[is_fitted]
+        fine = round(2.2 * len(self.rows) ** 0.25) - 3 if fine_curve and inputs.arms == 1 else 0
+        self.grown = max(fine - _MORE_FOR_A_DOSE, 0)
+        """The functions that a fine curve adds."""
         self._made: dict[tuple[str, int, bool], list[Margin]] = {}
 
     def __call__(self, group: str, df: int, is_curve: bool = False) -> list[Margin]:
         if (group, df, is_curve) not in self._made:
             widths = [variable.width for variable in self.inputs.variables[group]]
+            is_logged = group == "a" and self._fine_curve and self.inputs.dose_scale.offset
+            scale = DoseScale.of(self.rows.groups[group][:, 0]) if is_logged else DoseScale()
             self._made[group, df, is_curve] = [
-                Margin(group, slice(end - width, end), df, self.rows, is_curve)
+                Margin(group, slice(end - width, end), df, self.rows, scale, is_curve)
                 for width, end in zip(widths, np.cumsum(widths), strict=True)
             ]
         return self._made[group, df, is_curve]
@@ -93,8 +107,8 @@ class Margins:
         """For functions of one kind of proxy, whose own splines are ``extra`` larger."""
         groups = self.inputs.of_bridge(proxy)
         # A curve's bends are what is asked for. A dose is its own instrument, so they cost little.
-        grown = round(2.2 * len(self.rows) ** 0.25) - 3 if self._fine_curve else 0
-        more = {proxy: extra, "a": max(grown, _MORE_FOR_A_DOSE) * (df > 1)}
+        for_dose = (_MORE_FOR_A_DOSE + self.grown) * (df > 1 or self._fine_curve)
+        more = {proxy: extra, "a": for_dose}
         mains = [
             margin
             for group in groups

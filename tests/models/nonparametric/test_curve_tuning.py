@@ -20,14 +20,15 @@ def dosed(n, dose, mean, noise=0.3):
     return pd.DataFrame(columns | {"y": mean(a, u) + noise * errors[2]})
 
 
-def test_a_doses_scale_removes_skew_whatever_its_units_or_direction():
+def test_a_doses_scale_removes_skew_whatever_its_units():
     doses = np.random.default_rng(0).lognormal(sigma=1.2, size=2000)
     asked = np.linspace(-5, 500, 200)
     scale = DoseScale.of(doses)
     assert 0 < skew(scale(doses)) <= 0.5
     assert (np.diff(scale(asked)) > 0).all()
-    np.testing.assert_allclose(DoseScale.of(7 - 3 * doses)(7 - 3 * asked), -3 * scale(asked))
-    np.testing.assert_array_equal(DoseScale.of(np.log(doses))(asked), asked)
+    np.testing.assert_allclose(DoseScale.of(7 + 3 * doses)(7 + 3 * asked), 3 * scale(asked))
+    for other in np.log(doses), np.append(np.log(doses), 300), -doses, doses * (doses > 1):
+        np.testing.assert_array_equal(DoseScale.of(other)(asked), asked)
 
 
 @pytest.mark.parametrize("model", [pci.kernel, pci.sieve], ids=["kernel", "sieve"])
@@ -38,7 +39,6 @@ def test_a_skewed_dose_is_resolved_where_its_rows_crowd(model):
 
     def errors(ranks):
         res = model(F, data, ranks=ranks).fit()
-        assert ("Scale of dose" in str(res.summary())) == ranks
         curve = res.dose_response(doses)
         return (curve["estimate"] - np.log(doses + 0.1)).abs(), curve["se"]
 
@@ -80,3 +80,39 @@ def test_noise_does_not_flatten_a_curve_into_short_limits():
     doses = [-1.0, 1.0]
     ours, line = (model(F, data).fit().effect(contrast=doses) for model in (pci.kernel, pci.ols2s))
     assert ours.se > 0.9 * line.se
+
+
+@pytest.mark.parametrize("options", [{}, {"df": 1}], ids=["tuned", "line"])
+@pytest.mark.parametrize(
+    "dose",
+    [np.exp, lambda t: np.append(t[1:], 300), lambda t: np.exp(t) * (t > 0)],
+    ids=["skewed", "outlier", "heap"],
+)
+@on_few_units
+def test_the_sieve_fits_a_line_in_an_awkward_dose(dose, options):
+    data = dosed(1000, lambda u, own: dose(0.4 * u + own), lambda a, u: a + u)
+    res = pci.sieve(F, data, **options).fit()
+    assert abs(res.ate - 1) < 3 * res.ate_se < 0.25
+
+
+@on_few_units
+def test_many_covariates_leave_the_sieve_its_curve():
+    data = dosed(300, lambda u, own: 0.4 * u + own, lambda a, u: a**2 + u)
+    covariates = pd.DataFrame(np.random.default_rng(1).normal(size=(300, 20))).add_prefix("x")
+    res = pci.sieve(f"y ~ a + {' + '.join(covariates)} | w | z", data.join(covariates)).fit()
+    assert "df 1;" in str(res.summary())
+    assert abs(res.ate - 1 - 2 * data["a"].mean()) < 3 * res.ate_se < 0.7
+
+
+@pytest.mark.parametrize("model", [pci.kernel, pci.sieve], ids=["kernel", "sieve"])
+@pytest.mark.parametrize(
+    "dose", [lambda t: t / 10, lambda t: (t > 0) * (5 + t)], ids=["narrow", "gap"]
+)
+@on_few_units
+def test_one_more_unit_warns_where_it_leaves_the_data(model, dose):
+    data = dosed(1000, lambda u, own: dose(0.2 * u + own), lambda a, u: a + u)
+    with pytest.warns(pci.ExtrapolationWarning, match="One more unit.*contrast="):
+        res = model(F, data).fit()
+    low, high = data["a"].quantile([0.3, 0.7])
+    effect = res.effect(contrast=(low, high))
+    assert abs(effect.estimate - (high - low)) < 3 * effect.se
