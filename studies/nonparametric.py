@@ -1,4 +1,4 @@
-"""Coverage of kernel and sieve, the demand benchmark, and the price of assuming no form."""
+"""Coverage of kernel and sieve, and the price of assuming no form."""
 
 from functools import partial
 
@@ -6,15 +6,10 @@ import numpy as np
 import pandas as pd
 
 import pcireg as pci
-from pcireg.models.nonparametric.overlap import LEAST_OVERLAP
-from pcireg.parallel import repeat
-from studies.common import TABLES, Scenario, seed_for, write_table
+from studies.common import TABLES, Scenario, write_table
 
 _DRAWS, _CUI_DRAWS = 100, 200
-DEMAND_DRAWS = {1000: 60, 5000: 24}
 _CUI = "Cui et al., nonparametric"
-_METHODS = "two_stage", "minimax", "moment"
-_SHARES = "prices covered", "warned", "missed unwarned"
 _PARAMETRIC = "doubly_robust"
 
 
@@ -79,11 +74,6 @@ def clustered():
     return Scenario("Nonlinear, clusters and weights", 1000, survey, estimators, _DRAWS, 1.0)
 
 
-def dose_fitters(formula):
-    fitters = {f"kernel, {m}": Fitter("kernel", formula, method=m) for m in _METHODS}
-    return fitters | {"sieve": Fitter("sieve", formula)}
-
-
 SCENARIOS = [
     nonlinear("quadratic", np.sqrt(2 / np.pi)),
     nonlinear("skewed", 1.0),
@@ -95,35 +85,6 @@ SCENARIOS = [
 ]
 
 
-def demand_draw(n, rng):
-    sim, rows = pci.datasets.demand(n, rng), []
-    truth = sim.truth["curve"]
-    fitters = dose_fitters(sim.formula) | {"ols2s": Fitter("ols2s", sim.formula)}
-    for name, fitter in fitters.items():
-        res = fitter(sim.data)
-        curve = (res.potential_outcomes if name == "ols2s" else res.dose_response)(truth.index)
-        covered = (curve["lower"] <= truth) & (truth <= curve["upper"])
-        is_warned = curve.get("overlap", pd.Series(1.0, truth.index)) < LEAST_OVERLAP
-        error = ((curve["estimate"] - truth) ** 2).mean()
-        rows.append(
-            (name, n, error, covered.mean(), is_warned.mean(), (~covered & ~is_warned).mean())
-        )
-    return pd.DataFrame(rows, columns=["estimator", "n", "error", *_SHARES])
-
-
-def demand_table(n_jobs):
-    draws = [
-        draw
-        for n, reps in DEMAND_DRAWS.items()
-        for draw in repeat(partial(demand_draw, n), reps, seed_for(f"demand {n}"), n_jobs, "Demand")
-    ]
-    groups = pd.concat(draws).groupby(["n", "estimator"], sort=False)
-    shares = {"median error": 0.5, "lower quartile": 0.25, "upper quartile": 0.75}
-    columns = {"draws": groups.size()}
-    columns |= {name: groups["error"].quantile(share) for name, share in shares.items()}
-    return pd.DataFrame(columns | {name: groups[name].mean() for name in _SHARES}).reset_index()
-
-
 def cui_table():
     """From the draws of the coverage table."""
     rows = pd.read_csv(TABLES / "coverage" / "nonparametric.csv").query("model == @_CUI")
@@ -132,5 +93,4 @@ def cui_table():
 
 
 def tables(n_jobs):
-    write_table("demand", demand_table(n_jobs))
     write_table("nonparametric_cui", cui_table())

@@ -6,7 +6,6 @@ import pandas as pd
 
 import pcireg as pci
 from pcireg.gmm.trust import NOTE
-from pcireg.models.nonparametric.overlap import LEAST_OVERLAP
 from pcireg.parallel import repeat
 from studies import _unseen as models
 from studies.common import seed_for, write_table
@@ -18,25 +17,12 @@ ESTIMATORS = {
 } | {f"kernel, {m}": partial(pci.kernel, method=m) for m in ("two_stage", "minimax", "moment")}
 _USUAL = models.laboratory, models.registry, models.deaths, models.noisy_proxies
 _HARD = models.rare_treatment, models.no_overlap
-_DOSED = models.pollutant, models.sleep, models.titrated, models.fertiliser
 EFFECTS = [
     *((model, n, "kernel", draws) for n, draws in ((500, 250), (2000, 100)) for model in _USUAL),
     *((model, n, "sieve", draws) for n, draws in ((500, 500), (2000, 250)) for model in _USUAL),
     *((model, 1000, "kernel", 80) for model in _HARD),
     *((model, 1000, "sieve", 200) for model in _HARD),
     (models.earlier_reading, 500, "single_proxy, kernel", 200),
-]
-_CURVE_DRAWS = {
-    "kernel, two_stage": {500: 250, 2000: 100},
-    "kernel, minimax": {500: 150, 2000: 60},
-    "kernel, moment": {500: 100, 2000: 50},
-    "sieve": {500: 400, 2000: 250},
-}
-CURVES = [
-    (model, n, name, draws)
-    for model in _DOSED
-    for name, sizes in _CURVE_DRAWS.items()
-    for n, draws in sizes.items()
 ]
 
 
@@ -65,14 +51,14 @@ def effect_draw(model, n, name, rng):
     return draw
 
 
-def _draws(task, model, n, name, draws, n_jobs):
+def draws_of(task, model, n, name, draws, n_jobs):
     label = model.__name__.replace("_", " ")
     found = repeat(partial(task, model, n, name), draws, seed_for(f"{label} {n}"), n_jobs, label)
     return {"model": label, "n": n, "estimator": name, "draws": draws}, found
 
 
 def effect_row(case, n_jobs):
-    row, found = _draws(effect_draw, *case, n_jobs)
+    row, found = draws_of(effect_draw, *case, n_jobs)
     columns = ["error", "se", "covered", "warned", "missed unwarned", "remedy", "refused"]
     draws = pd.DataFrame(found, columns=columns)
     remedies = draws["remedy"].dropna()
@@ -86,35 +72,5 @@ def effect_row(case, n_jobs):
     }
 
 
-def curve_draw(model, n, name, rng):
-    data, formula, truth = model(n, rng)
-    curve = ESTIMATORS[name](formula, data, progress=False).fit().dose_response(truth.index)
-    return pd.DataFrame(
-        {
-            "squared error": (curve["estimate"] - truth) ** 2,
-            "covered": truth.between(curve["lower"], curve["upper"]),
-            "in band": truth.between(curve["band_lower"], curve["band_upper"]),
-            "warned": curve["overlap"] < LEAST_OVERLAP,
-        }
-    )
-
-
-def curve_row(case, n_jobs):
-    row, found = _draws(curve_draw, *case, n_jobs)
-    doses = pd.concat(found, keys=range(len(found)), names=["draw", "dose"])
-    quiet = doses[~doses["warned"]]
-    by_dose = quiet["covered"].groupby("dose").agg(["mean", "size"])
-    figures = {
-        "RMSE": doses["squared error"].mean() ** 0.5,
-        "doses warned": doses["warned"].mean(),
-        "covered if warned": doses.loc[doses["warned"], "covered"].mean(),
-        "covered if not": quiet["covered"].mean(),
-        "at the worst dose": by_dose.loc[2 * by_dose["size"] >= len(found), "mean"].min(),
-        "band covered": quiet["in band"].groupby("draw").all().mean(),
-    }
-    return row | {name: round(value, 3) for name, value in figures.items()}
-
-
 def tables(n_jobs):
     write_table("nonparametric_unseen", pd.DataFrame([effect_row(c, n_jobs) for c in EFFECTS]))
-    write_table("nonparametric_doses", pd.DataFrame([curve_row(c, n_jobs) for c in CURVES]))

@@ -132,13 +132,15 @@ class Minimax:
             for arm, _, _, rows in self.cells.batches
         ]
 
-    def losses(self, features: Nystrom, penalties: Sequence[float]) -> tuple[Array, Array]:
+    def losses(
+        self, features: Nystrom, penalties: Sequence[float], parts_noise: bool
+    ) -> tuple[Array, Array]:
         """For each penalty, the projected residual in the rows that a fit did not see.
 
-        Second comes the part of it that is each row's product with itself, for an outcome bridge.
+        Second, if ``parts_noise``, comes the part of it that is each row's product with itself.
         """
         kept, (total, noise) = list[Array](), np.zeros((2, len(penalties)))
-        sums, fits = self.critic_sums(features, None if self.goal else kept), {}
+        sums, fits = self.critic_sums(features, kept if parts_noise else None), {}
         normal, ridges = self.normal(features, sums, True), list(map(features.penalties, penalties))
         for cell in np.ndindex(self.cells.shape):
             fits[cell] = np.column_stack([coefficients(normal[cell], ridge) for ridge in ridges])

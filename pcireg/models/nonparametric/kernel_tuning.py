@@ -139,7 +139,8 @@ def tune(
 
     def loss(bandwidths: dict[str, float]) -> tuple[float, float]:
         features = Nystrom(landmarks[proxy], bandwidths, trend)
-        total, noise = equations.losses(features, grid)
+        # For a curve the noise stays in, where it guards against wild fits along the dose.
+        total, noise = equations.losses(features, grid, bridge == "h" and not is_curve)
         best = int((total - noise).argmin())
         tried[tuple(bandwidths.values())] = features, grid[best]
         return total[best] - noise[best], _WORTHWHILE * total[best]
