@@ -1,4 +1,4 @@
-"""Dose-response curves, on models that played no part in their tuning and on the demand benchmark."""
+"""Dose-response curves, on models that played no part in their tuning, and on demand."""
 
 from functools import partial
 
