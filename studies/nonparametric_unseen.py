@@ -18,7 +18,7 @@ ESTIMATORS = {
 _USUAL = models.laboratory, models.registry, models.deaths, models.noisy_proxies
 _HARD = models.rare_treatment, models.no_overlap
 EFFECTS = [
-    *((model, n, "kernel", draws) for n, draws in ((500, 250), (2000, 100)) for model in _USUAL),
+    *((model, n, "kernel", draws) for n, draws in ((500, 250), (2000, 300)) for model in _USUAL),
     *((model, n, "sieve", draws) for n, draws in ((500, 500), (2000, 250)) for model in _USUAL),
     *((model, 1000, "kernel", 80) for model in _HARD),
     *((model, 1000, "sieve", 200) for model in _HARD),
