@@ -1,5 +1,6 @@
 """The sieve against the fits that it must equal, and against its published form."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -7,6 +8,9 @@ import pytest
 from support import TWO_PAIRS, assert_jacobians, on_few_units
 
 import pcireg as pci
+from pcireg.models.nonparametric.inputs import Rows
+from pcireg.models.nonparametric.scales import DoseScale
+from pcireg.models.nonparametric.splines import Margin
 
 F = "y ~ a + x | w | z"
 
@@ -113,3 +117,17 @@ def test_support_with_every_covariate(rhc):
     res, linear = pci.sieve(TWO_PAIRS, rhc, progress=False).fit(), -1.993141
     assert abs(res.ate - linear) < 3 * res.ate_se < 2
     assert "no products with covariates" in str(res.summary())
+
+
+def test_a_fine_spline_is_orthonormal_without_holding_it_for_all_rows():
+    n, df = 200_000, 40
+    dose = np.sort(np.random.default_rng(0).normal(size=n))  # so that no run is like another
+    rows = Rows({"a": dose[:, None]}, np.zeros(n, int), np.zeros(n), np.ones(n))
+    tracemalloc.start()
+    margin = Margin("a", slice(0, 1), df, rows, DoseScale(), is_curve=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    values = margin(rows)
+    assert peak < values.nbytes / 2
+    np.testing.assert_allclose(values.mean(axis=1), 0, atol=1e-6)
+    np.testing.assert_allclose(values @ values.T / n, np.eye(margin.width), atol=1e-3)
