@@ -30,6 +30,7 @@ class _TreatedRows(Frame):
         self._panel, self._rows, self._data = panel, rows, None
         self.names, self.index = list(dict.fromkeys([*panel.names, *outcomes])), panel.index[rows]
         self._known, self._kept, self._numbers = set(self.names), {}, outcomes
+        self._is_passing = False
 
     def numbers(self, name: str) -> Array | None:
         if name in self._numbers or name not in self:
