@@ -56,7 +56,7 @@ def held_out_loss(judge: Array, sums: Array, candidates: Array) -> Array:
 def own_parts(judge: Array, critic: Array, weights: Array) -> Array:
     """What multiplies each row's squared residual in `held_out_loss`.
 
-    Those terms are noise, and are least for the confounded regression, so tuning leaves them out.
+    Those terms are noise, and are least for the confounded regression, so tuning may drop them.
     """
     whitened = critic @ judge.T
     return weights**2 * np.einsum("ij,ij->i", whitened, whitened)

@@ -159,8 +159,10 @@ def choose(
     critic, losses = options[-1].critic, []
     grams = cells.sums(lambda rows: weighted_cross(rows, *[rows.remembered(critic)] * 2)).sum(1)
     judges = [whitener(gram, _jitter(gram) + 1.0) for gram in grams]
+    # A discrete treatment keeps each row's own noise, without which large bases win by chance.
+    is_curve = cells.shape[0] == 1
     batches = [
-        (arm, fold, rows, own_parts(judges[arm], rows.remembered(critic), rows.weights))
+        (arm, fold, rows, is_curve * own_parts(judges[arm], rows.remembered(critic), rows.weights))
         for arm, fold, _, rows in cells.batches
     ]
     for bases in options:

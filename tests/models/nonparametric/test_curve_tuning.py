@@ -13,8 +13,8 @@ F = "y ~ a | w | z"
 on_thin_doses = pytest.mark.filterwarnings("ignore:Little overlap")
 
 
-def dosed(n, dose, mean, noise=0.3):
-    u, own, *errors = np.random.default_rng(0).standard_normal((5, n))
+def dosed(n, dose, mean, noise=0.3, seed=0):
+    u, own, *errors = np.random.default_rng(seed).standard_normal((5, n))
     a = dose(u, own)
     columns = {"a": a, "w": u + 0.4 * errors[0], "z": u + 0.4 * errors[1]}
     return pd.DataFrame(columns | {"y": mean(a, u) + noise * errors[2]})
@@ -34,17 +34,18 @@ def test_a_doses_scale_removes_skew_whatever_its_units():
 @pytest.mark.parametrize("model", [pci.kernel, pci.sieve], ids=["kernel", "sieve"])
 @on_few_units
 def test_a_skewed_dose_is_resolved_where_its_rows_crowd(model):
-    data = dosed(2000, lambda u, own: np.exp(0.3 * u + 1.3 * own), lambda a, u: np.log(a + 0.1) + u)
     doses = np.array([0.15, 0.3, 1.0, 4.0])
+    dose, mean = lambda u, own: np.exp(0.3 * u + 1.3 * own), lambda a, u: np.log(a + 0.1) + u
 
-    def errors(ranks):
-        res = model(F, data, ranks=ranks).fit()
-        curve = res.dose_response(doses)
-        return (curve["estimate"] - np.log(doses + 0.1)).abs(), curve["se"]
+    def errors(ranks, seed):
+        curve = model(F, dosed(2000, dose, mean, seed=seed), ranks=ranks).fit().dose_response(doses)
+        return curve["estimate"] - mean(doses, 0), curve["se"]
 
-    error, se = errors(True)
-    assert (error < 3 * se).all() and se.max() < 0.15
-    assert error.max() < errors(False)[0].max()
+    error, se = errors(True, 0)
+    assert (error.abs() < 3 * se).all() and se.max() < 0.15
+    # In one sample, chance can outweigh what the scale gains.
+    logged, plain = ([errors(ranks, seed)[0] for seed in range(8)] for ranks in (True, False))
+    assert np.square(logged).mean() < np.square(plain).mean()
 
 
 @on_few_units

@@ -131,3 +131,9 @@ def test_a_fine_spline_is_orthonormal_without_holding_it_for_all_rows():
     assert peak < values.nbytes / 2
     np.testing.assert_allclose(values.mean(axis=1), 0, atol=1e-6)
     np.testing.assert_allclose(values @ values.T / n, np.eye(margin.width), atol=1e-3)
+
+
+@on_few_units
+def test_a_linear_model_seldom_gets_a_large_basis():
+    fits = (pci.sieve(F, pci.datasets.linear(2000, seed).data).fit() for seed in range(30))
+    assert sum("df 3;" in str(res.summary()) for res in fits) >= 20
