@@ -28,6 +28,9 @@ def to_pandas(column: Any, keeps_order: bool = False) -> pd.Series:
 
     if pa.types.is_integer(column.type) and column.null_count:
         return _masked(column.fill_null(0), column.is_null())
+    if pa.types.is_dictionary(column.type) and pa.types.is_unsigned_integer(column.type.index_type):
+        # As polars exports them, and older Arrow cannot convert them.
+        column = column.cast(pa.dictionary(pa.int64(), column.type.value_type, column.type.ordered))
     if pa.types.is_dictionary(column.type) and not (column.type.ordered or keeps_order):
         values = column.cast(column.type.value_type)
         return to_pandas(values) if _is_text(values.type) else _sorted(column.to_pandas())
