@@ -48,6 +48,19 @@ def clinics(n, seed):
     return pd.DataFrame(columns | {"y": y})
 
 
+def severe(n, seed):
+    """Treatment follows the confounder closely, and the proxies measure it roughly."""
+    rng, columns = np.random.default_rng(seed), {}
+    u, a, y = rng.standard_normal(n), np.zeros(n), rng.standard_t(5, n)
+    for k in range(2):
+        x, w, z = rng.standard_normal((3, n))
+        a = (rng.random(n) < expit(-0.5 + a + 0.4 * x + 0.9 * u)).astype(int)
+        columns |= {f"x{k}": x, f"w{k}": u + 0.8 * w, f"z{k}": u + 0.8 * z, f"a{k}": a}
+        y += 0.5 * a + 0.5 * x + u
+        u = 0.5 * a + 0.6 * u + 0.8 * rng.standard_normal(n)
+    return pd.DataFrame(columns | {"y": y})
+
+
 BY_SITE = {"groups": "site"}
 SCENARIOS = [
     Scenario(
@@ -107,6 +120,19 @@ SCENARIOS = [
             ),
         },
         reps=500,
+        truth=1.5,
+    ),
+    Scenario(
+        "Plans: treatment follows the confounder closely",
+        1000,
+        severe,
+        {
+            "outcome": partial(fit, TWO.formula, "outcome"),
+            "doubly robust": partial(fit, TWO.formula, "doubly_robust"),
+            "doubly robust, penalty, jackknife": partial(
+                fit, TWO.formula, "doubly_robust", errors=("jackknife",), penalty="auto"
+            ),
+        },
         truth=1.5,
     ),
 ]
