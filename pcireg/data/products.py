@@ -1,10 +1,14 @@
 """Sums over rows of the products of columns.
 
-On many rows of few columns a BLAS spends most of its time repacking them. Runs of rows by panels of
-columns are small enough for its direct kernels, which are up to three times as quick.
+On many rows of few columns OpenBLAS spends most of its time repacking them. Runs of rows by panels
+of columns are small enough for its direct kernels, which are up to three times as quick. Those need
+AVX-512; without it, panels take up to twice as long as one plain product.
 """
 
 from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +17,19 @@ from pcireg.data.columns import Array
 _RUN, _PANEL, _WIDEST = 1024, 8, 64
 
 
+def _has_direct_kernels(config: Mapping[str, Any]) -> bool:
+    """From NumPy's account of its build and the processor. NumPy 2.4 renamed the extension."""
+    blas = config.get("Build Dependencies", {}).get("blas", {}).get("name", "")
+    simd = config.get("SIMD Extensions", {})
+    extensions = {*simd.get("baseline", ()), *simd.get("found", ())}
+    return "openblas" in blas and bool(extensions & {"AVX512_SKX", "X86_V4"})
+
+
+_USES_PANELS = _has_direct_kernels(np.show_config(mode="dicts"))
+
+
 def _gains(*matrices: Array) -> bool:
-    return all(
+    return _USES_PANELS and all(
         m.ndim == 2 and len(m) >= 2 * _RUN and 1 < m.shape[1] <= _WIDEST and m.strides[0] == 8
         for m in matrices
     )

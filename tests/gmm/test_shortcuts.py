@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pcireg as pci
+from pcireg.data import products
 from pcireg.data.products import gram_of, products_of
 from pcireg.data.scratch import reusing_memory, scratch
 from pcireg.models.two_stage import base as two_stage
@@ -30,7 +31,8 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("rows", [100, 2048, 3000])
 @pytest.mark.parametrize("width", [1, 2, 9, 10, 17, 33, 70])
 @pytest.mark.parametrize("order", "CF")
-def test_products_in_runs(rows, width, order):
+def test_products_in_runs(rows, width, order, monkeypatch):
+    monkeypatch.setattr(products, "_USES_PANELS", True)
     rng = np.random.default_rng(0)
     matrix = np.array(rng.normal(size=(rows, width + 1)), order=order)
     left, right = matrix[:, 1:], matrix[:, :-1]
@@ -38,6 +40,31 @@ def test_products_in_runs(rows, width, order):
     np.testing.assert_allclose(gram_of(left), left.T @ left, atol=1e-10)
     for factor in (rng.normal(size=rows), rng.uniform(size=rows)):
         np.testing.assert_allclose(cross(left, factor, left), left.T * factor @ left, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("blas", "found", "expected"),
+    [
+        ("openblas64", ["AVX2", "AVX512_SKX"], True),
+        ("scipy-openblas", ["X86_V3", "X86_V4"], True),
+        ("scipy-openblas", ["X86_V3"], False),
+        ("mkl-sdl", ["X86_V4"], False),
+        ("accelerate", None, False),
+    ],
+)
+def test_panels_are_for_openblas_with_avx512(blas, found, expected):
+    config = {"Build Dependencies": {"blas": {"name": blas}}}
+    config |= {"SIMD Extensions": {"found": found}} if found else {}
+    assert products._has_direct_kernels(config) is expected
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "jackknife"])
+def test_a_fit_is_the_same_with_panels_and_without(data, cov_type, monkeypatch):
+    fits = []
+    for uses_panels in (True, False):
+        monkeypatch.setattr(products, "_USES_PANELS", uses_panels)
+        fits.append(pci.doubly_robust(F, data).fit(cov_type))
+    assert_same(*fits)
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "jackknife"])
