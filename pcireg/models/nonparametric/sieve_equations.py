@@ -161,20 +161,22 @@ def choose(
     judges = [whitener(gram, _jitter(gram) + 1.0) for gram in grams]
     # A discrete treatment keeps each row's own noise, without which large bases win by chance.
     is_curve = cells.shape[0] == 1
-    batches = [
-        (arm, fold, rows, is_curve * own_parts(judges[arm], rows.remembered(critic), rows.weights))
-        for arm, fold, _, rows in cells.batches
-    ]
+    parts = {
+        i: own_parts(judges[arm], rows.remembered(critic), rows.weights)
+        for i, (arm, _, _, rows) in enumerate(cells.batches)
+        if is_curve
+    }
     for bases in options:
         outside, loss, fits = training(cells.sums(bases.gram)), 0.0, {}
         for cell in np.ndindex(cells.shape):
             gram = outside[cell]
             fits[cell] = _Equations.of(bases, gram, gram[0, 0], penalty).debiased()
         moments = np.zeros((*cells.shape, len(critic)))
-        for arm, fold, rows, parts in batches:
+        for i, (arm, fold, _, rows) in enumerate(cells.batches):
             residuals = rows.y - bases.bridge(rows) @ fits[arm, fold]
             moments[arm, fold] += (rows.weights * residuals) @ rows.remembered(critic)
-            loss -= parts @ residuals**2
+            if is_curve:
+                loss -= parts[i] @ residuals**2
         losses.append(loss + np.sum((moments @ np.swapaxes(judges, 1, 2)) ** 2))
         tick()
     return options[int(np.argmin(losses))]

@@ -17,8 +17,6 @@ _EDGE, _CURVE_EDGE = 0.025, 0.005
 """The share of rows beyond each outer knot, where a spline is a straight line."""
 _MORE_FOR_A_DOSE = 4
 _NEGLIGIBLE = 1e-10
-_RUN = 8192
-"""The rows expanded at once, since a fine curve has dozens of functions."""
 SCOPES = ("all inputs", "a proxy or dose with any input", "proxies and dose")
 """Which pairs have products, from the most to the fewest."""
 
@@ -52,7 +50,7 @@ class Margin:
             self.knots = np.unique(_knots(ordered, df + 1, is_curve).round(9))
             if len(distinct) <= df + 1:
                 self.knots = distinct
-        runs = [values[:, start : start + _RUN] for start in range(0, len(rows), _RUN)]
+        runs = [values[:, part] for part in rows.slices()]  # a fine curve has dozens of functions
         self.center = sum(self._plain(run).sum(axis=1, keepdims=True) for run in runs) / len(rows)
         products = np.sum([squared((self._plain(run) - self.center).T) for run in runs], axis=0)
         products /= len(rows)
